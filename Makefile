@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: demo test verify lint bench studies clean
+
+demo: $(READY)
+	$(BIN)/epidrift compare bouncing --out out/demo
+
+test: $(READY)
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+verify: $(READY)
+	$(BIN)/pytest -q -m slow
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks
+
+# Numba notices a change in a kernel's own file, but not in a kernel that it calls.
+clean:
+	find . -path ./.venv -prune -o -name __pycache__ -type d -prune -exec rm -r {} +
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@

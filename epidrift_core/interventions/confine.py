@@ -1,0 +1,165 @@
+"""Quarantine by region."""
+
+from typing import TYPE_CHECKING, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from epidrift_core.arrays import Bools, Floats
+from epidrift_core.compiled import kernel
+from epidrift_core.context import Context
+from epidrift_core.errors import ScenarioError, shown
+from epidrift_core.fields import Flag, Points, Share
+from epidrift_core.interventions.base import MotionRule, Situation
+from epidrift_core.labels import Chosen
+from epidrift_core.motion.base import Crowd
+from epidrift_core.motion.straight import mirrored
+
+if TYPE_CHECKING:
+    from epidrift_core.scenario import Scenario
+
+_DRAWS_FOR_A_FREE_SPOT = 5000
+
+
+class Confine(MotionRule):
+    """Some agents are kept inside a region and the rest outside, with no contact across.
+
+    An agent on the wrong side is moved to a spot of its own, drawn from the scenario's seed.
+    Paré, Beck and Nedić (2018), section IV-C.
+
+    Attributes:
+        region: Its low and high corners, such as [[0, 0], [2, 2]].
+        agents: The labels of those kept inside. Give this or `select`.
+        select: Keep inside those who are "infected", or "healthy", as the window opens.
+        readmit: Let an agent rejoin the healthy once it has healed. With `agents`, those inside
+            leave when they are not infected.
+        threshold: An agent counts as infected while its p, plus its q, is above this.
+    """
+
+    stage = 2
+    is_lockdown = True
+    alternative = "partition"
+
+    region: Points
+    agents: Chosen | None = None
+    select: Literal["infected", "healthy"] | None = None
+    readmit: Flag = False
+    threshold: Share = 0.5
+
+    @model_validator(mode="after")
+    def _check_choice(self) -> Self:
+        if (self.agents is None) == (self.select is None):
+            raise ScenarioError("give either `agents` or `select`, to say who is kept inside.")
+        if len(self.region) != 2 or (self.region[0] >= self.region[1]).any():
+            raise ScenarioError(
+                f"{self.region.tolist()} is no region. Give its low corner, then its high one.",
+                "region",
+            )
+        if self.threshold != type(self).model_fields["threshold"].default and not self.reads_health:
+            raise ScenarioError("matters only with `select` or `readmit`. Remove it.", "threshold")
+        return self
+
+    @property
+    def reads_health(self) -> bool:
+        return self.select is not None or self.readmit
+
+    def check(self, scenario: "Scenario", context: Context) -> None:
+        motion, (low, high) = self.moving_network(scenario).motion, self.region
+        if len(low) != motion.dimensions:
+            raise ScenarioError(f"has {len(low)} dimensions. Use {motion.dimensions}.", "region")
+        if (walls := motion.walls) is not None and ((low < 0) | (high > walls)).any():
+            raise ScenarioError(f"reaches outside the box {walls.tolist()}. Shrink it.", "region")
+        if walls is not None and (high - low >= walls).all():
+            raise ScenarioError("fills the box. Leave room for the other agents.", "region")
+        context.roster.places(self.agents or (), "agents")
+
+    def place(self, crowd: Crowd, situation: Situation) -> None:
+        inside = situation.memory["inside"] = self._kept_inside(crowd, situation)
+        if (clash := inside & (crowd.groups != 0)).any():
+            agent = shown(situation.context.roster.labels[np.nonzero(clash)[1][0]])
+            raise ScenarioError(
+                f"two `confine` interventions both keep agent {agent} at time "
+                f"{situation.step.time:g}. Give them different agents or windows.",
+                "interventions",
+            )
+        number = next(place for place, rule in enumerate(situation.rules) if rule is self)
+        crowd.groups[inside] = number + 1
+        spots = situation.context.once((id(self), "spots"), lambda: self._draw_spots(situation))
+        copies, agents = np.nonzero(inside != self._contains(crowd.positions))
+        crowd.positions[copies, agents] = spots[inside[copies, agents].astype(int), agents]
+
+    def steer(self, before: Crowd, after: Crowd, situation: Situation) -> None:
+        _keep_sides(before, after, situation.memory["inside"], self.region.copy())
+
+    def _kept_inside(self, crowd: Crowd, situation: Situation) -> Bools:
+        inside: Bools | None = situation.memory.get("inside")
+        if inside is None:
+            inside = np.zeros(crowd.groups.shape, dtype=bool)
+            inside[:, situation.context.roster.places(self.agents or ())] = True
+        if not self.reads_health or situation.health is None:
+            return inside
+        ill = situation.health.infected + situation.health.quarantined > self.threshold
+        if self.select is not None and "inside" not in situation.memory:
+            return ill if self.select == "infected" else ~ill
+        if self.readmit:
+            return inside | ~ill if self.select == "healthy" else inside & ill
+        return inside
+
+    def _contains(self, positions: Floats) -> Bools:
+        return np.asarray(((positions >= self.region[0]) & (positions <= self.region[1])).all(-1))
+
+    def _draw_spots(self, situation: Situation) -> Floats:
+        """For each agent, a spot outside every region and one inside this one."""
+        context, (low, high) = situation.context, self.region
+        rivals = [rule for rule in situation.rules if isinstance(rule, Confine)]
+        walls, rng = situation.network.motion.walls, context.rng("confine")
+        least, most = (2 * low - high, 2 * high - low) if walls is None else (0 * walls, walls)
+        inner = rng.uniform(low, high, (context.agents, len(low)))
+        outer, pending = np.empty_like(inner), np.arange(context.agents)
+        for _ in range(_DRAWS_FOR_A_FREE_SPOT):
+            outer[pending] = rng.uniform(least, most, (len(pending), len(low)))
+            pending = pending[np.any([rule._contains(outer[pending]) for rule in rivals], axis=0)]
+            if not len(pending):
+                return np.array([outer, inner])[:, context.roster.rank]
+        raise ScenarioError("the regions leave no room outside. Shrink them.", "interventions")
+
+
+def check_regions_apart(rules: list[Confine], until: float) -> None:
+    """Refuse regions that overlap while both are in force."""
+    for index, first in enumerate(rules):
+        for second in rules[:index]:
+            ticks = [rule.clock().ticks_between(-1.0, until, 10**6) for rule in (first, second)]
+            times = np.concatenate(ticks)
+            together = (first.window_at(times) >= 0) & (second.window_at(times) >= 0)
+            meet = (first.region[0] <= second.region[1]) & (second.region[0] <= first.region[1])
+            if together.any() and meet.all():
+                raise ScenarioError(
+                    f"the regions {second.region.tolist()} and {first.region.tolist()} touch. "
+                    "Leave a gap between them, or give them different windows.",
+                    "interventions",
+                )
+
+
+@kernel
+def _keep_sides(before: Crowd, after: Crowd, inside: Bools, region: Floats) -> None:
+    """Mirror insiders at the region's walls, and turn back outsiders who would end within it."""
+    low, high = region[0], region[1]
+    for copy in range(inside.shape[0]):
+        for agent in range(inside.shape[1]):
+            start = before.positions[copy, agent]
+            end, velocity = after.positions[copy, agent], after.velocities[copy, agent]
+            within = True
+            for axis in range(len(low)):
+                within &= low[axis] <= end[axis] <= high[axis]
+            if within == inside[copy, agent]:
+                continue
+            for axis in range(len(low)):
+                if within:
+                    end[axis] = start[axis]
+                    if not low[axis] <= start[axis] <= high[axis]:
+                        velocity[axis] = np.copysign(velocity[axis], start[axis] - low[axis])
+                else:
+                    offset, velocity[axis] = mirrored(
+                        end[axis] - low[axis], velocity[axis], high[axis] - low[axis]
+                    )
+                    end[axis] = min(low[axis] + offset, high[axis])

@@ -1,0 +1,55 @@
+"""Interventions on weights."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epidrift_core.arrays import Ints
+from epidrift_core.context import Context
+from epidrift_core.errors import ScenarioError, shown
+from epidrift_core.fields import Share
+from epidrift_core.interventions.base import WeightRule
+from epidrift_core.labels import Groups
+
+if TYPE_CHECKING:
+    from epidrift_core.scenario import Scenario
+
+
+class ReduceContacts(WeightRule):
+    """Every weight between agents is multiplied by `factor`."""
+
+    positional = ("factor",)
+    factor: Share
+
+    def factors(self, receivers: Ints, sources: Ints, context: Context) -> ArrayLike:
+        return self.factor
+
+
+class Partition(WeightRule):
+    """No weight crosses between `groups` of labels. Agents left out form one more group."""
+
+    positional = ("groups",)
+    groups: Groups
+
+    def membership(self, context: Context) -> Ints:
+        """The number of each agent's group."""
+        return context.once((id(self), "groups"), lambda: self._number(context))
+
+    def _number(self, context: Context) -> Ints:
+        membership = np.full(context.agents, len(self.groups))
+        for number, group in enumerate(self.groups):
+            places = context.roster.places(group, f"groups.{number}")
+            if len(taken := places[membership[places] < number]):
+                agent = shown(context.roster.labels[taken[0]])
+                raise ScenarioError(f"agent {agent} is in two groups. Keep it in one.", "groups")
+            membership[places] = number
+        return membership
+
+    def check(self, scenario: "Scenario", context: Context) -> None:
+        if len(np.unique(self.membership(context))) < 2:
+            raise ScenarioError("puts everyone together. Make at least two groups.", "groups")
+
+    def factors(self, receivers: Ints, sources: Ints, context: Context) -> ArrayLike:
+        membership = self.membership(context)
+        return np.equal(membership[receivers], membership[sources])

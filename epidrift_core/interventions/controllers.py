@@ -1,0 +1,137 @@
+"""Controllers: interventions that set rates from the state of the epidemic."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epidrift_core.arrays import Floats, Ints
+from epidrift_core.clock import Clock, is_whole_steps
+from epidrift_core.context import Context
+from epidrift_core.errors import ScenarioError
+from epidrift_core.fields import Positive
+from epidrift_core.interventions.base import Intervention
+from epidrift_core.labels import Label
+from epidrift_core.values import AgentValues, PerAgent, parse_agent_values, resolve
+from epidrift_core.weights import Weights
+
+if TYPE_CHECKING:
+    from epidrift_core.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What a controller sees. Arrays are copies × agents: a row for each replicate in hand.
+
+    Attributes:
+        time: Now.
+        infected: p in the mean field, which has one row, and 0 or 1 among agents.
+        quarantined: Likewise.
+        resource: The level of a shared resource, as copies × 1.
+        rates: The rates that hold without controllers, by their scenario keys.
+        memory: The controller's own dict, empty at first and kept for the whole run.
+    """
+
+    time: float
+    infected: Floats
+    quarantined: Floats
+    resource: Floats
+    rates: Mapping[str, Floats]
+    memory: dict[str, Any]
+    _weights: Weights
+    _frames: Ints
+    _context: Context
+
+    @property
+    def labels(self) -> Sequence[Label]:
+        """The agents, in the order of the arrays' columns."""
+        return self._context.roster.labels
+
+    @property
+    def time_step(self) -> float | None:
+        return self._context.time_step
+
+    def weighted_sum(self, values: ArrayLike = 1.0) -> Floats:
+        """Σ_j a_ij values_j for each agent i."""
+        return self._weights.times(self._frames, np.asarray(values, dtype=float))
+
+    def neighbour_sum(self, values: ArrayLike = 1.0) -> Floats:
+        """Σ values_j over the j with a_ij ≠ 0, for each agent i."""
+        pattern = self._weights._replace(values=(self._weights.values != 0).astype(float))
+        return pattern.times(self._frames, np.asarray(values, dtype=float))
+
+    def per_agent(self, values: AgentValues, key: str) -> Floats:
+        """One number for each agent, from a number, list, table by label or distribution."""
+        return resolve(parse_agent_values(values), self._context, key)
+
+
+class Controller(Intervention, abstract=True):
+    """Feedback on rates. Subclass it, add fields for its parameters, and write `decide`.
+
+    It decides as a window opens and then at each multiple of `interval`, and its rates hold
+    until it next decides. It runs in the mean field and among agents.
+
+    Attributes:
+        interval: By default the scenario's `time_step`, or else the network's frames.
+    """
+
+    interval: Positive | None = None
+
+    def decide(self, seen: Observation) -> Mapping[str, ArrayLike]:
+        """The rates to apply, by key, each broadcastable to copies × agents.
+
+        Treat each row of `seen.infected` alone: rows are independent replicates.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a `decide` method.")
+
+    @property
+    def reads_health(self) -> bool:
+        return True
+
+    def decision_clock(self, scenario: "Scenario") -> Clock:
+        step, interval = scenario.time_step, self.interval or scenario.time_step
+        if step and interval and not is_whole_steps(interval, step):
+            raise ScenarioError(f"{interval:g} is not a multiple of time_step.", "interval")
+        if clock := Clock.regular(interval) if interval else scenario.network.clock():
+            return clock
+        raise ScenarioError(
+            "missing. On a static network in continuous time, say how often it decides.", "interval"
+        )
+
+    def check(self, scenario: "Scenario", context: Context) -> None:
+        self.decision_clock(scenario)
+
+
+class AdaptiveHealing(Controller):
+    """Healing rates that learn from infection. Paré et al. (2020), (11) to (13) and (16).
+
+    δ_i(k) = max(δ_i(k−1), min(γ_i(k) Σ_j a_ij(k) + margin_i, 1/h)), from γ(0) = 0. With
+    `scope = "central"`, each step adds everyone's x_j to γ. With "local", it adds to γ_i the x
+    of agent i and of its neighbours.
+    """
+
+    scope: Literal["central", "local"]
+    margin: PerAgent
+
+    def check(self, scenario: "Scenario", context: Context) -> None:
+        if scenario.time_step is None:
+            raise ScenarioError(
+                "adaptive_healing is defined in discrete time. Give the scenario a time_step."
+            )
+        resolve(self.margin, context, "margin")
+        super().check(scenario, context)
+
+    def decide(self, seen: Observation) -> Mapping[str, ArrayLike]:
+        assert seen.time_step is not None
+        if not seen.memory:
+            seen.memory.update(gain=0.0, learnt=0.0, margin=seen.per_agent(self.margin, "margin"))
+        memory = seen.memory
+        wanted = memory["gain"] * seen.weighted_sum() + memory["margin"]
+        memory["learnt"] = np.maximum(memory["learnt"], np.minimum(wanted, 1 / seen.time_step))
+        if self.scope == "central":
+            memory["gain"] += seen.infected.sum(axis=1, keepdims=True)
+        else:
+            memory["gain"] += seen.infected + seen.neighbour_sum(seen.infected)
+        return {"healing_rate": np.maximum(seen.rates["healing_rate"], memory["learnt"])}

@@ -1,0 +1,87 @@
+"""Interventions that change how agents walk."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epidrift_core.arrays import Floats
+from epidrift_core.compiled import kernel
+from epidrift_core.context import Context
+from epidrift_core.diseases import SIQ
+from epidrift_core.errors import ScenarioError
+from epidrift_core.fields import NonNegative, Share
+from epidrift_core.interventions.base import MotionRule, Situation
+from epidrift_core.motion.base import Crowd
+from epidrift_core.weights import Weights
+
+if TYPE_CHECKING:
+    from epidrift_core.scenario import Scenario
+
+
+class Distancing(MotionRule):
+    """Agents walk away from those near them. Gracy et al. (2022), equation (51).
+
+    Agent i moves at `speed` along u = Σ (z_i − z_j), over the j whose weight is above
+    `threshold`. It stands still if u = 0, and stops at walls. Its own velocity waits.
+    """
+
+    is_lockdown = True
+    speed: NonNegative = 1.0
+    threshold: Share = 0.001
+
+    def steer(self, before: Crowd, after: Crowd, situation: Situation) -> None:
+        weights = situation.network.weights_for(before.positions, before.groups)
+        headings = _headings(before.positions, weights, self.threshold)
+        after.positions[:] = before.positions + self.speed * situation.step.dt * headings
+        after.velocities[:] = before.velocities
+        if (walls := situation.network.motion.walls) is not None:
+            np.clip(after.positions, 0, walls, out=after.positions)
+
+
+class StandStill(MotionRule):
+    """With SIQ, quarantined agents do not move.
+
+    In the mean field, agent i covers the share 1 − q_i of each frame's way.
+    """
+
+    stage = 1
+
+    @property
+    def reads_health(self) -> bool:
+        return True
+
+    def check(self, scenario: "Scenario", context: Context) -> None:
+        super().check(scenario, context)
+        if not isinstance(scenario.disease, SIQ):
+            raise ScenarioError('stand_still stops quarantined agents. It needs model = "siq".')
+
+    def steer(self, before: Crowd, after: Crowd, situation: Situation) -> None:
+        assert situation.health is not None
+        still = situation.health.quarantined[:, :, None]
+        moved = after.positions + still * (before.positions - after.positions)
+        after.positions[:] = np.where(still == 1, before.positions, moved)
+        after.velocities[:] = np.where(still == 1, before.velocities, after.velocities)
+
+
+@kernel
+def _headings(positions: Floats, weights: Weights, threshold: float) -> Floats:
+    """Each agent's unit vector away from its neighbours, or 0."""
+    headings = np.zeros_like(positions)
+    for copy in range(len(positions)):
+        for agent in range(weights.agents):
+            row, away, spread = copy * weights.agents + agent, headings[copy, agent], 0.0
+            for entry in range(weights.indptr[row], weights.indptr[row + 1]):
+                if weights.values[entry] > threshold:
+                    other = weights.indices[entry]
+                    for axis in range(len(away)):
+                        gap = positions[copy, agent, axis] - positions[copy, other, axis]
+                        away[axis] += gap
+                        spread += abs(gap)
+            square = 0.0
+            for component in away:
+                square += component * component
+            # Neighbours that cancel leave only rounding error, which is no direction.
+            scale = 1 / np.sqrt(square) if np.sqrt(square) > 1e-13 * spread else 0.0
+            for axis in range(len(away)):
+                away[axis] *= scale
+    return headings

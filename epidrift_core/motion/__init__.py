@@ -1,0 +1,1 @@
+"""How agents move. `networks.proximity` turns their positions into weights."""

@@ -1,0 +1,152 @@
+"""A network from a recorded list of contacts."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import PlainValidator, model_validator
+
+from epidrift_core.arrays import Floats, Ints
+from epidrift_core.batch import BATCH_SIZE
+from epidrift_core.clock import Clock, distinct_times, just_after
+from epidrift_core.context import Context
+from epidrift_core.errors import ScenarioError
+from epidrift_core.fields import Flag, NonNegatives, Numbers, Positive, indices
+from epidrift_core.labels import Labels, Roster, roster_for, with_stored_labels
+from epidrift_core.motion.base import Steering
+from epidrift_core.networks.base import Frames, Network
+from epidrift_core.weights import Weights
+
+
+class _Index(NamedTuple):
+    """The rows, sorted by the frame in which they start. Frame f starts at `starts[f]`."""
+
+    starts: Floats
+    rows: Ints
+    first_frame: Ints
+    end_frame: Ints
+    size_before: Ints
+
+
+class Contacts(Network):
+    """Recorded contacts, one a row. Time 0 is the first of them.
+
+    Rows for one pair that overlap count once, with the largest of their weights.
+
+    Attributes:
+        times: When each contact starts, in the record's own units.
+        pairs: Its two agents, as places in `labels`, counted from 0.
+        resolution: How long every contact lasts. Give this or `ends`.
+        ends: When each contact ends.
+        weights: Each contact's weight, in place of 1.
+        labels: Names for the agents, in place of 0, 1, 2, ….
+        time_unit: How many of the record's units make one unit of the model.
+        directed: Whether only the first of a pair infects the second.
+        repeat_every: Play the record again at this interval, in the record's units.
+    """
+
+    times: Numbers
+    pairs: Annotated[Ints, PlainValidator(lambda value: indices(value, 2))]
+    resolution: Positive | None = None
+    ends: Numbers | None = None
+    weights: NonNegatives | None = None
+    labels: Labels | None = None
+    time_unit: Positive = 1.0
+    directed: Flag = False
+    repeat_every: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_rows(self) -> Self:
+        if not len(self.times) or self.pairs.shape != (len(self.times), 2):
+            raise ScenarioError("needs at least one contact, and two agents for each.", "pairs")
+        for key, column in (("ends", self.ends), ("weights", self.weights)):
+            if column is not None and len(column) != len(self.times):
+                raise ScenarioError(f"has {len(column)} rows for {len(self.times)} times.", key)
+        if self.resolution is None and self.ends is None:
+            raise ScenarioError("missing. Say how long each contact lasts.", "resolution")
+        if self.resolution is not None and self.ends is not None:
+            raise ScenarioError("these contacts have end times. Remove it.", "resolution")
+        if self.ends is not None and len(early := np.flatnonzero(self.ends < self.times)):
+            raise ScenarioError(f"contact {early[0]} ends before it starts. Swap them.", "ends")
+        if self.repeat_every and just_after(self.repeat_every) < (span := self._spans()[1].max()):
+            raise ScenarioError(
+                f"{self.repeat_every:g} is shorter than the record. Use {span:.15g} or more.",
+                "repeat_every",
+            )
+        self.roster()
+        return self
+
+    def _spans(self) -> tuple[Floats, Floats]:
+        starts = self.times - (origin := self.times.min())
+        return starts, starts + (self.resolution or 0) if self.ends is None else self.ends - origin
+
+    @cached_property
+    def _index(self) -> _Index:
+        begins, ends = self._spans()
+        starts = distinct_times(np.append(np.unique(begins), np.unique(ends)))
+        rows = np.argsort(begins, kind="stable")
+        first, end = (
+            (np.searchsorted(starts, just_after(times[rows]), side="right") - 1).astype(np.int32)
+            for times in (begins, ends)
+        )
+        if self.repeat_every and just_after(starts[-1]) >= self.repeat_every:
+            starts = starts[:-1]  # No idle frame lies between one round and the next.
+        bins = len(starts) + 1
+        active = np.cumsum(np.bincount(first, minlength=bins) - np.bincount(end, minlength=bins))
+        size_before = np.append(0, np.cumsum(2 * active[:-1] + len(self.roster())))
+        return _Index(starts / self.time_unit, rows, first, end, size_before)
+
+    @cached_property
+    def has_self_weights(self) -> bool:
+        return bool((self.pairs[:, 0] == self.pairs[:, 1]).any())
+
+    def roster(self) -> Roster:
+        return roster_for(self.labels, self.pairs, "pairs")
+
+    def clock(self) -> Clock:
+        return Clock(self._index.starts, self.repeat_every and self.repeat_every / self.time_unit)
+
+    def notes(self, context: Context) -> list[str]:
+        if self.repeat_every or just_after(end := self._index.starts[-1]) >= context.until:
+            return []
+        return [f"The contacts end at time {end:g}, with none after that. See `repeat_every`."]
+
+    def stream(self, context: Context, steering: Steering) -> Iterator[Frames]:
+        index, clock = self._index, self.clock()
+        tick, last = 0, int(clock.tick_at(context.until))
+        ongoing = np.zeros(0, dtype=np.int64)
+        while tick <= last:
+            first = tick % len(index.starts)
+            full = np.searchsorted(index.size_before, index.size_before[first] + BATCH_SIZE)
+            end = min(int(full), len(index.starts), first + last + 1 - tick)
+            new = np.arange(*np.searchsorted(index.first_frame, np.array([first, end], np.int32)))
+            ongoing = np.append(ongoing, new)
+            times = clock.time_of(np.arange(tick, tick + end - first + 1))
+            weights = self._pack(ongoing, first, end, context.agents)
+            yield Frames(times, np.arange(end - first)[:, None], weights)
+            ongoing = ongoing[index.end_frame[ongoing] > end]
+            tick += end - first
+
+    def _pack(self, contacts: Ints, first: int, end: int, agents: int) -> Weights:
+        """The weights of frames `first` to `end`, from the contacts that touch them."""
+        begin = np.maximum(self._index.first_frame[contacts], first).astype(np.int64)
+        lengths = np.minimum(self._index.end_frame[contacts], end) - begin
+        skipped = np.repeat(begin - first - (np.cumsum(lengths) - lengths), lengths)
+        frames = np.arange(len(skipped)) + skipped
+        rows = np.repeat(self._index.rows[contacts], lengths)
+        sources, receivers = self.pairs[rows].T
+        keys = (frames * agents + receivers) * agents + sources
+        values = np.ones(len(rows)) if self.weights is None else self.weights[rows]
+        if not self.directed:
+            keys = np.append(keys, (frames * agents + sources) * agents + receivers)
+            values = np.tile(values, 2)
+        keys, entry = np.unique(keys, return_inverse=True)
+        largest = np.zeros(len(keys))
+        np.maximum.at(largest, entry, values)
+        counts = np.bincount(keys // agents, minlength=(end - first) * agents)
+        indptr, columns = np.append(0, np.cumsum(counts)), (keys % agents).astype(np.int32)
+        return Weights(indptr, columns, largest, agents, not self.directed)
+
+    def to_dict(self) -> dict[str, Any]:
+        return with_stored_labels(super().to_dict(), self.labels)

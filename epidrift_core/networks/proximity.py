@@ -1,0 +1,126 @@
+"""A network made by the distances between moving agents."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import PlainValidator, model_validator
+
+from epidrift_core.arrays import Floats, Ints
+from epidrift_core.batch import BATCH_SIZE, Places
+from epidrift_core.clock import Clock, Rhythm
+from epidrift_core.context import Context
+from epidrift_core.errors import ScenarioError
+from epidrift_core.fields import Flag, Positive
+from epidrift_core.labels import Roster
+from epidrift_core.motion.base import Crowd, Movement, Steering, Step
+from epidrift_core.networks.base import Frames, Network
+from epidrift_core.networks.neighbours import squared_distances
+from epidrift_core.spec import Spec
+from epidrift_core.weights import Weights
+
+
+class Reach(Spec):
+    """How distance becomes weight: exp(−(d / `length_scale`)²) where d < `radius`, else 0.
+
+    With `kernel = "step"`, the weight is 1 within the radius.
+    """
+
+    radius: Positive
+    kernel: Literal["gaussian", "step"] = "gaussian"
+    length_scale: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_kernel(self) -> Self:
+        if self.kernel == "step" and self.length_scale is not None:
+            raise ScenarioError("the step kernel has none. Remove it.", "length_scale")
+        return self
+
+    def weight_at(self, distances: Floats) -> Floats:
+        """The weight at each distance. An agent who is away, at NaN, has weight 0."""
+        return np.where(distances < self.radius, self._weigh(distances**2), 0.0)
+
+    def _weigh(self, squares: Floats) -> Floats:
+        """Turn squared distances within the radius into weights, in place."""
+        if self.kernel == "step":
+            squares.fill(1.0)
+            return squares
+        squares *= -1 / (self.length_scale or 1.0) ** 2
+        return np.exp(squares, out=squares)
+
+
+class Proximity(Network, Reach):
+    """Weights from the positions of moving agents, read at the start of each `frame`.
+
+    Attributes:
+        motion: How the agents move.
+        frame: How long each set of weights holds.
+        radius: Agents this far apart, or farther, have no contact.
+        kernel: "gaussian" for exp(−(d / length_scale)²), or "step" for 1.
+        length_scale: 1 by default.
+        self_weights: Whether a_ii is 1. It counts in the mean field only.
+    """
+
+    motion: Annotated[Movement, PlainValidator(Movement.parse)]
+    frame: Positive
+    self_weights: Flag = False
+
+    @property
+    def has_self_weights(self) -> bool:
+        return self.self_weights
+
+    def roster(self) -> Roster:
+        return self.motion.roster()
+
+    def clock(self) -> Clock:
+        return Clock.regular(self.frame)
+
+    def rhythm(self, context: Context) -> Rhythm | None:
+        return self.motion.rhythm(context, self.frame)
+
+    def check(self, context: Context) -> None:
+        self.start(context)
+
+    def notes(self, context: Context) -> list[str]:
+        return self.motion.notes(context)
+
+    def start(self, context: Context) -> tuple[Floats, Floats]:
+        """Positions and velocities at time 0."""
+        return context.once("first positions", lambda: self.motion.start(context))
+
+    def weights_for(self, positions: Floats, groups: Ints) -> Weights:
+        """One frame for each set of positions, with no weight between groups."""
+        weights = squared_distances(positions, groups, self.radius, self.self_weights)
+        self._weigh(weights.values)
+        return weights
+
+    def stream(self, context: Context, steering: Steering) -> Iterator[Frames]:
+        crowds, clock = self._crowds(context, steering), self.clock()
+        tick, count, last = 0, 1, int(clock.tick_at(context.until))
+        while tick <= last:
+            count = min(count, last + 1 - tick)
+            taken = [next(crowds) for _ in range(count)]
+            positions = np.concatenate([crowd.positions for crowd in taken])
+            groups = np.concatenate([crowd.groups for crowd in taken])
+            weights = self.weights_for(positions, groups)
+            times = clock.time_of(np.arange(tick, tick + count + 1))
+            which = np.arange(len(positions)).reshape(count, -1)
+            yield Frames(times, which, weights, Places(positions, groups))
+            tick += count
+            if not steering.reads_health:
+                # Grow slowly, since a sparse crowd may be about to gather.
+                count = min(8 * count, max(1, BATCH_SIZE * count // weights.size))
+
+    def _crowds(self, context: Context, steering: Steering) -> Iterator[Crowd]:
+        """The crowd at the start of each frame."""
+        copies = steering.copies if steering.reads_health else 1
+        positions, velocities = (np.tile(part, (copies, 1, 1)) for part in self.start(context))
+        crowd = Crowd(positions, velocities, np.zeros(positions.shape[:2], dtype=np.int32))
+        for tick in itertools.count():
+            step = Step(tick * self.frame, self.frame, context)
+            steering.place(crowd, step)
+            yield crowd
+            before, crowd = crowd, crowd.copy()
+            self.motion.advance(crowd, step)
+            steering.steer(before, crowd, step)

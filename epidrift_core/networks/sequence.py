@@ -1,0 +1,100 @@
+"""A network that goes through a list of static frames."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import PlainValidator, model_validator
+from scipy import sparse
+
+from epidrift_core.batch import BATCH_SIZE
+from epidrift_core.clock import Clock
+from epidrift_core.context import Context
+from epidrift_core.errors import ScenarioError
+from epidrift_core.fields import Flag, Positives, each
+from epidrift_core.labels import Roster
+from epidrift_core.motion.base import Steering
+from epidrift_core.networks.base import Frames, Network, StaticNetwork
+from epidrift_core.networks.matrix import parse_network
+from epidrift_core.weights import Weights
+
+
+def _static(value: Any) -> StaticNetwork:
+    if not isinstance(network := parse_network(value), StaticNetwork):
+        raise ScenarioError(f"a {network.kind} network changes by itself. Use a static one here.")
+    return network
+
+
+class FrameSequence(Network):
+    """Each of `frames` holds for the matching one of `durations`.
+
+    After the last duration it starts again if `repeat` is set, and keeps the last frame if not.
+    Frames are matched by label, and an agent that a frame leaves out has no contacts in it.
+    """
+
+    kind = "sequence"
+    positional = ("frames", "durations")
+    frames: Annotated[tuple[StaticNetwork, ...], PlainValidator(each(_static))]
+    durations: Positives
+    repeat: Flag = False
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        if len(self.frames) != len(self.durations):
+            raise ScenarioError(
+                f"lists {len(self.durations)} durations for {len(self.frames)} frames. "
+                "Give one for each.",
+                "durations",
+            )
+        rosters = [frame.roster().labels for frame in self.frames]
+        if len(sizes := {len(labels) for labels in rosters if isinstance(labels, range)}) > 1:
+            raise ScenarioError(
+                f"have {min(sizes)} and {max(sizes)} agents, and no labels to match them by. "
+                "Give them the same agents.",
+                "frames",
+            )
+        return self
+
+    @cached_property
+    def _roster(self) -> Roster:
+        rosters = dict.fromkeys(frame.roster().labels for frame in self.frames)
+        if len(rosters) == 1:
+            return self.frames[0].roster()
+        return Roster(tuple({str(label): label for own in rosters for label in own}.values()))
+
+    @property
+    def has_self_weights(self) -> bool:
+        return any(frame.has_self_weights for frame in self.frames)
+
+    def roster(self) -> Roster:
+        return self._roster
+
+    def clock(self) -> Clock:
+        return Clock.from_durations(self.durations, self.repeat and len(self.frames) > 1)
+
+    def stream(self, context: Context, steering: Steering) -> Iterator[Frames]:
+        clock, count = self.clock(), len(self.frames)
+        tick, last = 0, int(clock.tick_at(context.until))
+        while tick <= last:
+            parts: list[Weights] = []
+            size = 0
+            while size < BATCH_SIZE and len(parts) < min(count, last + 1 - tick):
+                frame = (tick + len(parts)) % count
+                parts.append(context.once(("frame", frame), partial(self._build, context, frame)))
+                size += parts[-1].size
+            # Where one batch holds the whole cycle, it can go round many times.
+            rounds = max(1, BATCH_SIZE // size) if len(parts) == count else 1
+            ticks = np.arange(tick, min(tick + rounds * len(parts), last + 1) + 1)
+            which = (ticks[:-1, None] - tick) % len(parts)
+            yield Frames(clock.time_of(ticks), which, Weights.stack(parts))
+            tick = int(ticks[-1])
+
+    def _build(self, context: Context, frame: int) -> Weights:
+        weights, own = self.frames[frame].build(context, frame), self.frames[frame].roster()
+        if own.labels == context.roster.labels:
+            return weights
+        places = context.roster.places(own.labels)
+        coords = (places[weights.rows()], places[weights.indices])
+        matrix = sparse.csr_array((weights.values, coords), shape=(context.agents,) * 2)
+        return Weights.from_csr(matrix, weights.symmetric)

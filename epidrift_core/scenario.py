@@ -1,0 +1,132 @@
+"""The scenario: everything that a user says about one epidemic."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import PlainValidator, model_validator
+
+from epidrift_core.batch import Stretch
+from epidrift_core.clock import is_whole_steps
+from epidrift_core.diseases import SIQ, SIWS, Disease, Transmission
+from epidrift_core.errors import ScenarioError, shown, suggest
+from epidrift_core.fields import Positive, Whole, checked, each, non_negative
+from epidrift_core.initial import Initial
+from epidrift_core.interventions.base import Intervention
+from epidrift_core.labels import Label
+from epidrift_core.networks.base import Network
+from epidrift_core.networks.matrix import parse_network
+from epidrift_core.networks.proximity import Proximity
+from epidrift_core.noise import Noise
+from epidrift_core.playback import stretch_at
+from epidrift_core.spec import Spec
+from epidrift_core.timeline import Timeline
+
+_interventions = each(Intervention.parse)
+
+
+def _policies(value: Any) -> dict[str, tuple[Intervention, ...]]:
+    if not isinstance(value, Mapping):
+        raise ScenarioError(f"{shown(value)} is not a table. Write [[policies.NAME]] for each.")
+    return {str(name): checked(_interventions, item, str(name)) for name, item in value.items()}
+
+
+class Scenario(Spec):
+    """One epidemic on one network, which every back end solves alike.
+
+    Attributes:
+        disease: `SIS`, `SIQ` or `SIWS`.
+        network: A network object, a networkx graph, or a dense or sparse matrix.
+        initial: The first cases.
+        duration: How long it runs.
+        report_every: The time between reports. By default there are about 100.
+        time_step: Makes time discrete, with steps of this length.
+        seed: Fixes whatever the scenario leaves to chance, equally for all back ends.
+        interventions: The policy in force.
+        policies: Named lists of interventions, for `compare_policies` to try in its place.
+        noise: A random term in the mean field.
+    """
+
+    seed: Whole = 0
+    duration: Positive
+    report_every: Positive | None = None
+    time_step: Positive | None = None
+    disease: Annotated[Disease, PlainValidator(Disease.parse)]
+    initial: Annotated[Initial, PlainValidator(Initial.parse)]
+    network: Annotated[Network, PlainValidator(parse_network)]
+    noise: Annotated[Noise, PlainValidator(Noise.parse)] | None = None
+    interventions: Annotated[tuple[Intervention, ...], PlainValidator(_interventions)] = ()
+    policies: Annotated[dict[str, tuple[Intervention, ...]], PlainValidator(_policies)] | None = (
+        None
+    )
+
+    @model_validator(mode="after")
+    def _check_whole(self) -> Self:
+        self._check_steps()
+        self._check_disease()
+        context = Timeline(self).context  # Checks every part against the agents.
+        for name, policy in (self.policies or {}).items():
+            for index, intervention in enumerate(policy):
+                try:
+                    intervention.check(self, context)
+                except ScenarioError as error:
+                    raise error.under(f"policies.{name}.{index}") from None
+        return self
+
+    def _check_steps(self) -> None:
+        if (step := self.time_step) is None:
+            if self.disease.transmission is not None:
+                raise ScenarioError(
+                    "applies in discrete time only. Remove it, or give the scenario a time_step.",
+                    "disease.transmission",
+                )
+            return
+        for key, time in (("duration", self.duration), ("report_every", self.report_every)):
+            if time is not None and not is_whole_steps(time, step):
+                raise ScenarioError(
+                    f"{time:g} is not a whole number of steps of time_step = {step:g}. "
+                    f"Use {max(1, round(time / step)) * step:.12g}, or another time_step.",
+                    key,
+                )
+
+    def _check_disease(self) -> None:
+        for key in ("quarantined", "quarantined_probability"):
+            if getattr(self.initial, key) is not None and not isinstance(self.disease, SIQ):
+                raise ScenarioError('needs model = "siq". Remove it.', f"initial.{key}")
+        if isinstance(self.disease, SIWS) and (point := self.disease.resource.position) is not None:
+            key = "disease.resource.position"
+            if not isinstance(self.network, Proximity):
+                raise ScenarioError(
+                    f"a {self.network.kind} network has no positions. "
+                    "Give `exposure` and `shedding` instead.",
+                    key,
+                )
+            if len(point) != (dimensions := self.network.motion.dimensions):
+                raise ScenarioError(f"has {len(point)} coordinates. Give {dimensions}.", key)
+
+    @property
+    def labels(self) -> list[Label]:
+        """The agents, in the order that lists of rates and the columns of results follow."""
+        return list(self.network.roster().labels)
+
+    @property
+    def transmission(self) -> Transmission:
+        """How contacts combine in discrete time."""
+        return self.disease.transmission or self.disease.default_transmission
+
+    def at(self, time: float) -> Stretch:
+        """The weights, rates and positions in force at a time, with interventions applied."""
+        time = checked(non_negative, time, "time")
+        return stretch_at(Timeline(self, until=max(self.duration, 2 * time)), time)
+
+    def with_policy(self, name: str) -> Self:
+        """A copy in which one of the named `policies` takes the place of `interventions`."""
+        if name not in (policies := self.policies or {}):
+            hint = suggest(name, policies, "policies") if policies else "Add [[policies.NAME]]."
+            raise ScenarioError(f"there is no policy {shown(name)}. {hint}", "policies")
+        return self.replace(interventions=policies[name])
+
+    def to_dict(self) -> dict[str, Any]:
+        values = super().to_dict()
+        if not self.interventions:
+            del values["interventions"]
+        return values

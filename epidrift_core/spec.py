@@ -1,0 +1,203 @@
+"""The base of every scenario object: frozen, checked once, and equal by value."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self, get_args
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+from scipy import sparse
+
+from epidrift_core.errors import ScenarioError, shown, suggest
+
+
+class Spec(BaseModel):
+    """Part of a scenario. Its fields are also its keys in a scenario file."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True
+    )
+    positional: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, /, *args: Any, **values: Any) -> None:
+        named = dict(zip(self.positional, args, strict=False))
+        if len(named) < len(args) or named.keys() & values.keys():
+            keys = ", ".join(type(self).model_fields)
+            raise TypeError(f"Give {type(self).__name__} its values once each, by name: {keys}.")
+        try:
+            super().__init__(**named, **values)
+        except ValidationError as error:
+            raise _explain(error, type(self)) from None
+
+    @classmethod
+    def parse(cls, value: Any) -> Self:
+        """The object itself, or the one that a table of its keys describes."""
+        if isinstance(value, cls):
+            return value
+        if not isinstance(value, Mapping):
+            keys = ", ".join(cls.model_fields)
+            raise ScenarioError(f"{shown(value)} is not a table. Give one with the keys: {keys}.")
+        return cls(**{str(key): item for key, item in value.items()})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys and values that `parse` takes back. Arrays stay NumPy arrays."""
+        return {key: _plain(value) for key, value in self._values().items() if value is not None}
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed."""
+        return type(self)(**{**self._values(), **changes})
+
+    def with_values(self, changes: Mapping[str, Any]) -> Self:
+        """A checked copy with dotted keys changed, such as `{"interventions.0.start": 2}`."""
+        changed: Self = _assign(self, changes)
+        return changed
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Pydantic's own copy would skip the checks and keep what was cached."""
+        return self.replace(**(update or {}))
+
+    def fingerprint(self) -> str:
+        """A hash of every value. A Python function counts by identity, a class by its kind."""
+        digest = hashlib.sha256()
+        _feed(digest, self.to_dict())
+        return digest.hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Spec) or type(other) is not type(self):
+            return False
+        return self is other or self.fingerprint() == other.fingerprint()
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint())
+
+    def __repr_args__(self) -> list[tuple[str, Any]]:
+        return [(key, value) for key, value in self._values().items() if value is not None]
+
+    def _values(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in type(self).model_fields}
+
+
+class Kind(Spec):
+    """A scenario object that a file picks by name, as in `kind = "line"`.
+
+    A family's root passes `tag`, the key that holds the name. Its subclasses are named after
+    their class, in snake case, unless they set `kind` or pass `abstract=True`.
+    """
+
+    kind: ClassVar[str]
+    tag: ClassVar[str]
+    family: ClassVar[dict[str, type["Kind"]]]
+
+    def __init_subclass__(cls, tag: str = "", abstract: bool = False, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if tag:
+            cls.tag, cls.family = tag, {}
+        elif not abstract:
+            snake_case = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
+            cls.kind = cls.__dict__.get("kind", snake_case)
+            if cls.family.get(cls.kind, cls).is_built_in() and cls.kind in cls.family:
+                raise TypeError(f"{cls.kind!r} is built in. Give {cls.__name__} another `kind`.")
+            cls.family[cls.kind] = cls
+
+    @classmethod
+    def is_built_in(cls) -> bool:
+        """Whether epidrift defines this class, so that any saved file can name it."""
+        return cls.__module__.startswith("epidrift_core.")
+
+    @classmethod
+    def parse(cls, value: Any) -> Self:
+        if isinstance(value, cls):
+            return value
+        kinds = {name: kind for name, kind in cls.family.items() if issubclass(kind, cls)}
+        if not isinstance(value, Mapping):
+            raise ScenarioError(
+                f"{shown(value)} is not a table. Give one whose `{cls.tag}` is one of: "
+                f"{', '.join(kinds)}."
+            )
+        values = {str(key): item for key, item in value.items()}
+        name = values.pop(cls.tag, None)
+        if name is None:
+            raise ScenarioError(f"missing. Set it to one of: {', '.join(kinds)}.", cls.tag)
+        if not isinstance(name, str) or name not in kinds:
+            raise ScenarioError(f"{shown(name)} is unknown. {suggest(name, kinds)}", cls.tag)
+        return kinds[name](**values)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {self.tag: self.kind, **super().to_dict()}
+
+
+def _explain(error: ValidationError, spec: type[Spec]) -> ScenarioError:
+    # An unknown key comes first, since it is the usual cause of a missing one.
+    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    key = ".".join(map(str, fault["loc"]))
+    if isinstance(cause := fault.get("ctx", {}).get("error"), ScenarioError):
+        return cause.under(key)
+    if fault["type"] == "extra_forbidden":
+        return ScenarioError(f"unknown key. {suggest(key, spec.model_fields, 'keys here')}", key)
+    if fault["type"] == "missing":
+        return ScenarioError("missing. Give it a value.", key)
+    value = fault["input"]
+    if fault["type"] == "literal_error" and key in spec.model_fields:
+        choices = get_args(spec.model_fields[key].annotation)
+        names = [name for choice in choices for name in get_args(choice) or [choice]]
+        hint = suggest(value, [name for name in names if isinstance(name, str)])
+        return ScenarioError(f"{shown(value)} is unknown. {hint}", key)
+    return ScenarioError(f"{shown(value)} will not do. {fault['msg']}.", key)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Spec):
+        return value.to_dict()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    if sparse.issparse(value):
+        entries = value.tocoo()
+        rows, columns = entries.coords
+        return {"size": value.shape[0], "rows": rows, "columns": columns, "values": entries.data}
+    return value
+
+
+def _feed(digest: Any, value: Any) -> None:
+    if isinstance(value, dict):
+        value = ["table", *([key, value[key]] for key in sorted(value, key=str))]
+    if isinstance(value, list):
+        digest.update(b"[%d" % len(value))
+        for item in value:
+            _feed(digest, item)
+    elif isinstance(value, np.ndarray):
+        digest.update(repr(value.shape).encode())
+        digest.update(np.ascontiguousarray(value, dtype=float).tobytes())
+    else:
+        digest.update(repr(value).encode("utf-8", "backslashreplace") + b",")
+
+
+def _assign(holder: Any, changes: Mapping[str, Any]) -> Any:
+    """Apply all the changes at once, so that no half-changed object has to be valid."""
+    if isinstance(holder, Spec):
+        values = holder._values()
+    elif isinstance(holder, tuple):
+        values = {str(index): item for index, item in enumerate(holder)}
+    elif isinstance(holder, Mapping):
+        values = dict(holder)
+    else:
+        raise ScenarioError(f"{shown(holder)} has no key {next(iter(changes))!r} inside it.")
+    nested: dict[str, dict[str, Any]] = {}
+    for key, value in changes.items():
+        head, _, rest = key.partition(".")
+        if head not in values:
+            raise ScenarioError(f"unknown key. {suggest(head, values, 'keys here')}", head)
+        if rest:
+            nested.setdefault(head, {})[rest] = value
+        else:
+            values[head] = value
+    for head, inner in nested.items():
+        try:
+            values[head] = _assign(values[head], inner)
+        except ScenarioError as error:
+            raise error.under(head) from None
+    if isinstance(holder, Spec):
+        return holder.replace(**values)
+    return tuple(values.values()) if isinstance(holder, tuple) else values
