@@ -1,0 +1,134 @@
+"""`run`: solve one scenario with one back end."""
+
+import dataclasses
+import functools
+import platform
+from collections.abc import Callable
+from importlib import metadata
+
+from epidrift.backends import load_backend
+from epidrift.progress import progress_bar
+from epidrift.results import Result
+from epidrift_core.errors import ScenarioError, shown
+from epidrift_core.fields import checked, positive, whole
+from epidrift_core.limits import MAX_REPLICATES, available_cores
+from epidrift_core.options import RunOptions
+from epidrift_core.scenario import Scenario
+from epidrift_core.timeline import Timeline
+
+_MOST_DEFAULT_REPLICATES = 1000
+_DEFAULT_AGENT_RUNS = 1_000_000
+
+
+def run(
+    scenario: Scenario,
+    backend: str = "agents",
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    per_agent: bool | None = None,
+    keep_rates: bool = False,
+    tolerance: float | None = None,
+    progress: bool = False,
+) -> Result:
+    """Solve a scenario.
+
+    Args:
+        scenario: What to solve.
+        backend: "agents", "exact", "meanfield" or "pair".
+        replicates: How many runs to average, for agents or a noisy mean field. By default 1,000,
+            fewer above 1,000 agents, and 1 with `keep_rates`.
+        seed: Fixes the epidemic's own chance. By default, the scenario's seed.
+        workers: The most cores to use. By default, all. The numbers do not depend on it.
+        per_agent: Whether to keep each agent's values. By default, up to 50 million of them.
+        keep_rates: Keep the rates that interventions applied, for `Result.replay`.
+        tolerance: The accuracy to aim for in the mean field and the pair closure, 1e-5 by default.
+        progress: Show a progress bar if the run is long.
+
+    Raises:
+        ScenarioError: If the scenario or an argument is at fault.
+        UnsupportedError: If this back end cannot hold the scenario.
+    """
+    module = load_backend(backend)
+    options = run_options(
+        scenario,
+        backend,
+        replicates=replicates,
+        seed=seed,
+        workers=workers,
+        per_agent=per_agent,
+        keep_rates=keep_rates,
+        tolerance=tolerance,
+    )
+    timeline = Timeline(scenario)
+    module.check(timeline)
+    with progress_bar(backend, progress) as report:
+        result = module.solve(timeline, dataclasses.replace(options, progress=report))
+    notes = result.notes
+    if seed is not None and not samples(scenario, backend):
+        notes += (f"The run's seed changes nothing, since {backend} draws nothing.",)
+    return Result._from_backend(result, notes=notes, versions=dict(package_versions()))
+
+
+def samples(scenario: Scenario, backend: str) -> bool:
+    """Whether this back end draws random numbers for this scenario."""
+    return backend == "agents" or (backend == "meanfield" and scenario.noise is not None)
+
+
+def require_scenario(scenario: object) -> None:
+    if not isinstance(scenario, Scenario):
+        raise ScenarioError(
+            f"{shown(scenario)} is not a Scenario. Use ed.Scenario(...), ed.load_scenario(path) "
+            "or ed.example(name).",
+            "scenario",
+        )
+
+
+def run_options(
+    scenario: Scenario,
+    backend: str,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    per_agent: bool | None = None,
+    keep_rates: bool = False,
+    tolerance: float | None = None,
+) -> RunOptions:
+    """Check the arguments of `run`, and fill in their defaults."""
+    require_scenario(scenario)
+    if replicates is not None and not samples(scenario, backend):
+        raise ScenarioError(
+            f"{backend} draws nothing here, so it has none. Remove it.", "replicates"
+        )
+    if tolerance is not None and backend not in ("meanfield", "pair"):
+        raise ScenarioError("applies to meanfield and pair only. Remove it.", "tolerance")
+    if tolerance is not None and not 1e-12 <= checked(positive, tolerance, "tolerance") <= 1e-2:
+        raise ScenarioError(f"{tolerance:g} is out of range. Use 1e-12 to 1e-2.", "tolerance")
+    many = min(_MOST_DEFAULT_REPLICATES, _DEFAULT_AGENT_RUNS // len(scenario.network.roster()))
+    usual = max(1, many) if samples(scenario, backend) and not keep_rates else 1
+    count = _or_default(replicates, whole(1, MAX_REPLICATES), usual, "replicates")
+    if keep_rates and count > 1:
+        raise ScenarioError("keeps the rates of a single run. Use replicates=1.", "keep_rates")
+    return RunOptions(
+        seed=_or_default(seed, whole(0), scenario.seed, "seed"),
+        replicates=count,
+        workers=_or_default(workers, whole(1), available_cores(), "workers"),
+        per_agent=per_agent,
+        keep_rates=keep_rates,
+        tolerance=tolerance,
+    )
+
+
+def _or_default(value: int | None, check: Callable[[int], int], default: int, key: str) -> int:
+    return default if value is None else checked(check, value, key)
+
+
+@functools.cache
+def package_versions() -> dict[str, str]:
+    """The versions that a result's numbers depend on."""
+    packages = ("epidrift", "numpy", "scipy", "numba")
+    return {"python": platform.python_version()} | {
+        name: metadata.version(name) for name in packages
+    }

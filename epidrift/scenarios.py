@@ -1,0 +1,66 @@
+"""The core's public objects, under the front door."""
+
+from epidrift_core.diseases import SIQ, SIS, SIWS, Resource
+from epidrift_core.errors import ScenarioError, UnsupportedError
+from epidrift_core.initial import Initial
+from epidrift_core.interventions.confine import Confine
+from epidrift_core.interventions.contacts import Partition, ReduceContacts
+from epidrift_core.interventions.controllers import AdaptiveHealing, Controller, Observation
+from epidrift_core.interventions.movement import Distancing, StandStill
+from epidrift_core.interventions.rates import HealingBoost, InfectionFeedback
+from epidrift_core.motion.base import Motion, Step
+from epidrift_core.motion.straight import Bouncing, Drift
+from epidrift_core.motion.trajectories import Trajectories
+from epidrift_core.networks.contacts import Contacts
+from epidrift_core.networks.generators import BarabasiAlbert, Complete, ErdosRenyi, Line, Ring, Star
+from epidrift_core.networks.matrix import Matrix
+from epidrift_core.networks.proximity import Proximity
+from epidrift_core.networks.sequence import FrameSequence
+from epidrift_core.noise import GenericNoise, ItoNoise
+from epidrift_core.scenario import Scenario
+from epidrift_core.schedules import Schedule, TimeFunction
+from epidrift_core.values import ByLabel, Gamma, Lognormal, Uniform
+
+__all__ = [
+    "SIQ",
+    "SIS",
+    "SIWS",
+    "AdaptiveHealing",
+    "BarabasiAlbert",
+    "Bouncing",
+    "ByLabel",
+    "Complete",
+    "Confine",
+    "Contacts",
+    "Controller",
+    "Distancing",
+    "Drift",
+    "ErdosRenyi",
+    "FrameSequence",
+    "Gamma",
+    "GenericNoise",
+    "HealingBoost",
+    "InfectionFeedback",
+    "Initial",
+    "ItoNoise",
+    "Line",
+    "Lognormal",
+    "Matrix",
+    "Motion",
+    "Observation",
+    "Partition",
+    "Proximity",
+    "ReduceContacts",
+    "Resource",
+    "Ring",
+    "Scenario",
+    "ScenarioError",
+    "Schedule",
+    "StandStill",
+    "Star",
+    "Step",
+    "TimeFunction",
+    "Trajectories",
+    "Uniform",
+    "UnsupportedError",
+]
