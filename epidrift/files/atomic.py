@@ -1,0 +1,76 @@
+"""Writes that happen whole or not at all, so that a failure leaves the earlier file intact."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from epidrift_core.errors import ScenarioError
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path of the same name, and move it to `path` if the block succeeds."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise ScenarioError(f"{target} is a folder. Give the name of a file to write.")
+    if target.exists() and not target.is_file():
+        yield target  # A pipe or a device, such as /dev/stdout, must not be replaced.
+        return
+    with _staging(target.resolve().parent) as staging:
+        yield staging / target.name
+        _flush(staging / target.name)
+        _move(staging / target.name, target)
+
+
+@contextmanager
+def atomic_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary folder, and move its files into `path` if the block succeeds.
+
+    Other files in `path` stay as they are.
+    """
+    folder = Path(path).expanduser()
+    with _staging(folder) as staging:
+        yield staging
+        files = sorted(file for file in staging.rglob("*") if file.is_file())
+        moves = {file: folder / file.relative_to(staging) for file in files}
+        # All that can fail comes before the first move.
+        for file, target in moves.items():
+            if target.is_dir():
+                raise ScenarioError(f"{target} is a folder. Move it, or write somewhere else.")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            _flush(file)
+        for file, target in moves.items():
+            _move(file, target)
+
+
+@contextmanager
+def _staging(folder: Path) -> Iterator[Path]:
+    """A hidden folder inside `folder`, since only a move within one disk is atomic."""
+    missing = [parent for parent in (folder, *folder.parents) if not parent.exists()]
+    if not (nearest := missing[-1].parent if missing else folder).is_dir():
+        raise ScenarioError(f"{nearest} is a file, where a folder is needed. Write somewhere else.")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        staging = Path(tempfile.mkdtemp(prefix=".epidrift-", dir=folder))
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from None
+    try:
+        yield staging
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _flush(file: Path) -> None:
+    """Reach the disk before the move, so that a power cut cannot leave an empty file."""
+    with file.open("r+b") as stream:
+        os.fsync(stream.fileno())
+
+
+def _move(file: Path, target: Path) -> None:
+    target = target.resolve()  # Write through a link, and keep it.
+    if target.exists():
+        shutil.copymode(target, file)
+    file.replace(target)
