@@ -1,0 +1,222 @@
+"""Whole figures, of several plots each, for comparisons, policies and stability."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import seaborn as sns
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from epidrift.views.figures import (
+    from_zero,
+    plot_eigenvalues,
+    plot_error,
+    plot_prevalence,
+    shade_runs,
+)
+from epidrift.views.style import (
+    BACKEND_LOOKS,
+    FAINT,
+    MUTED,
+    Look,
+    Sheet,
+    add_legend,
+    dress,
+    house_style,
+    legend_entries,
+    numbered_look,
+    short,
+)
+from epidrift_core.arrays import Floats
+from epidrift_core.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from epidrift.comparison import Comparison
+    from epidrift.policies import PolicyComparison
+
+_MARKERS = {"exact": "s", "agents": "o", "meanfield": "^", "pair": "D"}
+_MEASURES = {
+    "peak_prevalence": "Peak prevalence",
+    "final_prevalence": "Final prevalence",
+    "infected_time": "Infected time",
+    "extinction_probability": "Chance of extinction",
+    "lockdown_time": "Time in lockdown",
+    "extra_healing": "Extra healing",
+}
+_MOST_POINTS = 2000
+
+
+@house_style()
+def comparison_figure(comparison: "Comparison") -> Figure:
+    """Prevalence, the error over time, each agent against the reference, and extinction.
+
+    A plot for which the comparison has no numbers is left out.
+    """
+    results, plots = comparison.results, _comparison_plots(comparison)
+    rows, columns = (2, 2) if len(plots) == 4 else (1, len(plots))
+    figure = Sheet(figsize=(max(7.0, 4.5 * columns), 0.6 + 3.1 * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False).ravel()
+    for ax, draw in zip(axes, plots.values(), strict=True):
+        draw(comparison, ax=ax)
+    _letter(axes, plots)
+    entries = _gather_legends(axes)
+    if "agents" in results and (runs := results["agents"].replicates or 1):
+        agents = entries[BACKEND_LOOKS["agents"].name]
+        agents.set_label(f"Agents, mean of {runs:,} runs" if runs > 1 else "Agents, one run")
+    add_legend(figure, list(entries.values()), loc="outside lower center", ncols=max(3, 2 * rows))
+    return figure
+
+
+def _comparison_plots(comparison: "Comparison") -> dict[str, Callable[..., object]]:
+    results = comparison.results.values()
+    plots: dict[str, Callable[..., object]] = {"Prevalence": _draw_prevalence}
+    if comparison.reference and comparison.error_curves["norm_error"].notna().any():
+        plots["Error"] = plot_error
+        if all(result.has_agents for result in results):
+            plots["Each agent's share of time infected"] = _draw_agents
+    if any(result.extinction_probability is not None for result in results):
+        plots["Extinction"] = _draw_extinction
+    return plots
+
+
+def _draw_curve(ax: Axes, times: Floats, values: Floats, look: Look) -> None:
+    sns.lineplot(x=times, y=values, estimator=None, label=look.name, ax=ax, **look.line)
+
+
+def _draw_prevalence(comparison: "Comparison", ax: Axes) -> None:
+    for backend, result in comparison.results.items():
+        _draw_curve(ax, result.times, result.prevalence, BACKEND_LOOKS[backend])
+    if comparison.well_mixed is not None:
+        _draw_curve(ax, result.times, comparison.well_mixed, Look("Well mixed", MUTED, ":"))
+    if reference := comparison.reference:
+        shade_runs(ax, comparison.results[reference], BACKEND_LOOKS[reference], 0.9)
+    from_zero(ax)
+    dress(ax, "Time", "Share infected")
+
+
+def _draw_agents(comparison: "Comparison", ax: Axes) -> None:
+    assert comparison.reference is not None
+    shares = {name: _time_infected(result) for name, result in comparison.results.items()}
+    truth = shares.pop(comparison.reference)
+    size = float(np.clip(2000 / len(truth), 4, 30))
+    for backend, values in shares.items():
+        look = {"color": BACKEND_LOOKS[backend].color, "marker": _MARKERS[backend]}
+        many = len(truth) > _MOST_POINTS
+        sns.scatterplot(x=truth, y=values, s=size, linewidth=0, rasterized=many, ax=ax, **look)
+    ax.axline((truth[0], truth[0]), slope=1, color=MUTED, linewidth=0.8, zorder=0.9)
+    dress(ax, BACKEND_LOOKS[comparison.reference].name, "Other back ends (line: equal)")
+
+
+def _time_infected(result: Result) -> Floats:
+    return np.asarray(np.trapezoid(result.infected, result.times, axis=0) / result.times[-1])
+
+
+def _draw_extinction(comparison: "Comparison", ax: Axes) -> None:
+    for backend, result in comparison.results.items():
+        if result.extinction_probability is not None:
+            _draw_curve(ax, result.times, result.extinction_probability, BACKEND_LOOKS[backend])
+    from_zero(ax)
+    dress(ax, "Time", "Chance that no one is infected")
+
+
+def _letter(axes: Iterable[Axes], titles: Iterable[str]) -> None:
+    for letter, ax, title in zip("abcd", axes, titles, strict=False):
+        ax.set_title(f"({letter}) {title}", loc="left", fontsize=11)
+
+
+def _gather_legends(axes: Iterable[Axes]) -> dict[str, Artist]:
+    """Take away each plot's own legend, and give its entries by name."""
+    entries: dict[str, Artist] = {}
+    for ax in axes:
+        for entry in legend_entries(ax):
+            entries.setdefault(str(entry.get_label()), entry)
+        if legend := ax.get_legend():
+            legend.remove()
+    return entries
+
+
+@house_style()
+def policy_figure(comparison: "PolicyComparison") -> Figure:
+    """Prevalence under each policy, for each back end, above what each policy gains and costs."""
+    table = comparison.table
+    looks = {name: numbered_look(name, at) for at, name in enumerate(comparison.results)}
+    backends = list(dict.fromkeys(table["backend"]))
+    measures = [name for name in _MEASURES if table[name].fillna(0).any()] or ["peak_prevalence"]
+    heights = [3.2 + 0.2 * (len(looks) // 4), 1.3 + 0.35 * len(looks)]
+    figure = Sheet(figsize=(11, sum(heights)), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+
+    curves = top.subplots(1, len(backends), sharey=True, squeeze=False)[0]
+    for ax, backend in zip(curves, backends, strict=True):
+        _draw_policies(ax, comparison, backend, looks)
+        dress(ax, "Time", "Prevalence" if ax is curves[0] else "")
+    lines = [Line2D([], [], label=look.name, **look.line) for look in looks.values()]
+    add_legend(top, lines, loc="outside upper center", ncols=4)
+
+    dots = bottom.subplots(1, len(measures), sharey=True, squeeze=False)[0]
+    for ax, measure in zip(dots, measures, strict=True):
+        _draw_measure(ax, table, measure, list(looks), backends)
+    dots[0].set_yticks(range(len(looks)), map(short, looks), parse_math=False, usetex=False)
+    dots[0].set_ylim(len(looks) - 0.5, -0.5)
+    keys = [
+        Line2D([], [], color=MUTED, marker=_MARKERS[name], ls="", label=BACKEND_LOOKS[name].name)
+        for name in backends
+    ]
+    if "agents" in backends:
+        keys.append(Line2D([], [], color=MUTED, label="± 2 standard errors"))
+    add_legend(bottom, keys, loc="outside lower center", ncols=len(keys))
+    return figure
+
+
+def _draw_policies(
+    ax: Axes, comparison: "PolicyComparison", backend: str, looks: dict[str, Look]
+) -> None:
+    for policy, look in looks.items():
+        if (result := comparison.results[policy].get(backend)) is not None:
+            ax.plot(result.times, result.prevalence, **look.line)
+            mean, spread = result.prevalence, 2 * result.prevalence_error
+            ax.fill_between(
+                result.times, mean - spread, mean + spread, color=look.color, alpha=0.2, lw=0
+            )
+    from_zero(ax)
+    ax.set_title(BACKEND_LOOKS[backend].name, loc="left", fontsize=11)
+
+
+def _draw_measure(
+    ax: Axes, table: "pd.DataFrame", measure: str, policies: list[str], backends: list[str]
+) -> None:
+    for row in table.to_dict("records"):
+        place, shift = policies.index(row["policy"]), backends.index(row["backend"])
+        ax.errorbar(
+            row[measure],
+            place + 0.22 * (shift - (len(backends) - 1) / 2),
+            xerr=2 * row.get(f"{measure}_error", 0.0),
+            marker=_MARKERS[row["backend"]],
+            markersize=4.5,
+            color=numbered_look("", place).color,
+        )
+    ax.update_datalim([(0, 0)])
+    ax.margins(x=0.08)
+    dress(ax, _MEASURES[measure], "")
+    ax.grid(False)
+    ax.tick_params(axis="y", length=0)
+    ax.locator_params(axis="x", nbins=3)
+    for place in range(0, len(policies), 2):
+        ax.axhspan(place - 0.5, place + 0.5, color=FAINT, alpha=0.5, lw=0, zorder=0)
+
+
+@house_style()
+def stability_figure(series: "pd.DataFrame", result: Result) -> Figure:
+    """The leading eigenvalue over time, beside the prevalence that it drives."""
+    figure = Sheet(figsize=(9, 3.9), layout="constrained")
+    axes = figure.subplots(1, 2, sharex=True)
+    plot_eigenvalues(series, ax=axes[0])
+    plot_prevalence(result, ax=axes[1])
+    _letter(axes, ["Stability of the disease-free state", "Prevalence"])
+    add_legend(figure, list(_gather_legends(axes).values()), loc="outside lower center", ncols=3)
+    return figure
