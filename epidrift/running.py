@@ -3,18 +3,21 @@
 import dataclasses
 import functools
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import metadata
+from typing import Any
 
-from epidrift.backends import load_backend
+from epidrift.backends import BACKENDS, load_backend
 from epidrift.progress import progress_bar
 from epidrift.results import Result
-from epidrift_core.errors import ScenarioError, shown
+from epidrift_core.errors import ScenarioError, UnsupportedError
 from epidrift_core.fields import checked, positive, whole
 from epidrift_core.limits import MAX_REPLICATES, available_cores
 from epidrift_core.options import RunOptions
-from epidrift_core.scenario import Scenario
+from epidrift_core.scenario import Scenario, require_scenario
 from epidrift_core.timeline import Timeline
+
+__all__ = ["package_versions", "require_scenario", "run", "run_each", "run_options", "samples"]
 
 _MOST_DEFAULT_REPLICATES = 1000
 _DEFAULT_AGENT_RUNS = 1_000_000
@@ -71,18 +74,41 @@ def run(
     return Result._from_backend(result, notes=notes, versions=dict(package_versions()))
 
 
+def run_each(
+    scenario: Scenario,
+    backends: Sequence[str] | None,
+    replicates: int | None,
+    seed: int | None,
+    workers: int | None,
+    progress: bool,
+) -> tuple[dict[str, Result], dict[str, str]]:
+    """Run the named back ends, or all that can hold the scenario, with reasons for the rest."""
+    names = [backends] if isinstance(backends, str) else list(backends or BACKENDS)
+    # Find every fault in the arguments before the first long run.
+    run_options(scenario, "agents", replicates=replicates, seed=seed, workers=workers)
+    for name in names:
+        load_backend(name)
+    if (replicates, seed) != (None, None) and not any(samples(scenario, name) for name in names):
+        key = "seed" if replicates is None else "replicates"
+        raise ScenarioError("none of these back ends draws anything. Remove it.", key)
+    results, left_out = {}, {}
+    for name in dict.fromkeys(names):
+        chance: Any = {"replicates": replicates, "seed": seed} if samples(scenario, name) else {}
+        try:
+            results[name] = run(scenario, name, workers=workers, progress=progress, **chance)
+        except UnsupportedError as error:
+            if backends:
+                raise
+            left_out[name] = str(error)
+    if not results:
+        reasons = "".join(f"\n  {name}: {reason}" for name, reason in left_out.items())
+        raise UnsupportedError(f"No back end can hold this scenario.{reasons}")
+    return results, left_out
+
+
 def samples(scenario: Scenario, backend: str) -> bool:
     """Whether this back end draws random numbers for this scenario."""
     return backend == "agents" or (backend == "meanfield" and scenario.noise is not None)
-
-
-def require_scenario(scenario: object) -> None:
-    if not isinstance(scenario, Scenario):
-        raise ScenarioError(
-            f"{shown(scenario)} is not a Scenario. Use ed.Scenario(...), ed.load_scenario(path) "
-            "or ed.example(name).",
-            "scenario",
-        )
 
 
 def run_options(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from epidrift_core.arrays import Floats, Ints
+from epidrift_core.arrays import Bools, Floats, Ints
 from epidrift_core.labels import Label, Roster
 from epidrift_core.weights import Weights
 
@@ -93,6 +93,11 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.report)
+
+    def changes(self) -> Bools:
+        """Whether each stretch's weights or rates differ from the one before, as the first's do."""
+        differs = (self.frame[1:] != self.frame[:-1]) | (self.row[1:] != self.row[:-1])
+        return np.append(True, differs.any(axis=1))
 
     def only(self, stretch: int) -> Self:
         """A batch of just this stretch, which shares the tables."""

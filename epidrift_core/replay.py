@@ -9,6 +9,7 @@ from epidrift_core.batch import Batch
 from epidrift_core.limits import require_memory
 from epidrift_core.networks.matrix import Matrix
 from epidrift_core.networks.sequence import FrameSequence
+from epidrift_core.playback import Playback
 from epidrift_core.schedules import Schedule
 from epidrift_core.timeline import Timeline
 
@@ -79,3 +80,12 @@ class Recorder:
 
     def _durations(self, starts: dict[float, Any]) -> Floats:
         return np.diff(list(starts), append=self._timeline.until)
+
+
+def open_loop_replay(timeline: Timeline) -> "Scenario":
+    """The rates that a healthy agent meets, where they do not depend on the run."""
+    recorder = Recorder(timeline)
+    for batch in Playback(timeline, check_chances=False):
+        for stretch in range(len(batch)):
+            recorder.add(batch, stretch)
+    return recorder.scenario()

@@ -130,3 +130,12 @@ class Scenario(Spec):
         if not self.interventions:
             del values["interventions"]
         return values
+
+
+def require_scenario(scenario: object) -> None:
+    if not isinstance(scenario, Scenario):
+        raise ScenarioError(
+            f"{shown(scenario)} is not a Scenario. Use ed.Scenario(...), ed.load_scenario(path) "
+            "or ed.example(name).",
+            "scenario",
+        )

@@ -95,8 +95,10 @@ def _rates(
     tables["decay_rate"] = tables["decay_rate"][:, :1].copy()
     network = timeline.scenario.network
     if timeline.resource_position is not None and frames.places and isinstance(network, Proximity):
-        offsets = frames.places.positions[place[sample]] - timeline.resource_position
-        tables["exposure"] = tables["shedding"] = network.weight_at(np.linalg.norm(offsets, axis=2))
+        near = network.weights_to(
+            timeline.resource_position, frames.places.positions[place[sample]]
+        )
+        tables |= {"exposure": near, "shedding": near}
     rates = Rates(**tables)
     if any_open:
         contact = weights.row_sums()[frame[sample]]

@@ -13,7 +13,7 @@ from epidrift_core.arrays import Floats
 from epidrift_core.clock import Clock, Rhythm, common_rhythm, distinct_times, just_after, steps_to
 from epidrift_core.context import Context
 from epidrift_core.diseases import SIQ, SIWS
-from epidrift_core.errors import ScenarioError
+from epidrift_core.errors import ScenarioError, UnsupportedError
 from epidrift_core.interventions.base import Intervention, MotionRule, RateRule, WeightRule
 from epidrift_core.interventions.confine import Confine, check_regions_apart
 from epidrift_core.interventions.controllers import Controller
@@ -134,6 +134,20 @@ class Timeline:
     def is_static(self) -> bool:
         """Whether weights and rates never change."""
         return self.rhythm == Rhythm()
+
+    def refuse_discrete_resource(self) -> None:
+        """Raise UnsupportedError for a resource in discrete time, which no back end holds."""
+        if self.has_resource and self.time_step:
+            raise UnsupportedError(
+                "A shared resource is defined in continuous time. Remove time_step."
+            )
+
+    def refuse_noise(self) -> None:
+        """Raise UnsupportedError for noise, as every back end but the mean field does."""
+        if self.scenario.noise is not None:
+            raise UnsupportedError(
+                'Noise is defined on the mean field only. Use "meanfield", or remove the noise.'
+            )
 
     def snapped(self, times: Floats) -> Floats:
         """When changes at these times take effect: at the next whole step, if time is discrete."""

@@ -1,1 +1,6 @@
-"""The mean field."""
+"""The n-intertwined mean field, its pair closure, its steady states and its stability.
+
+This package is internal. Use it through `epidrift`.
+"""
+
+__all__: list[str] = []

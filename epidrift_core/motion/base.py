@@ -69,6 +69,11 @@ class Movement(Kind, tag="kind"):
         """The far corner of the box that holds the agents, if one does."""
         return None
 
+    @property
+    def wraps(self) -> Floats | None:
+        """The sides of the torus on which the agents move, if they do."""
+        return None
+
     def roster(self) -> Roster:
         raise NotImplementedError
 

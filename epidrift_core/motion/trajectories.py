@@ -11,7 +11,7 @@ from epidrift_core.clock import SAME_TIME, Rhythm, just_after
 from epidrift_core.compiled import kernel
 from epidrift_core.context import Context
 from epidrift_core.errors import ScenarioError, shown
-from epidrift_core.fields import Numbers, Points, Positive, indices
+from epidrift_core.fields import Numbers, Points, Positive, Positives, indices
 from epidrift_core.labels import Roster, roster_for
 from epidrift_core.motion.base import Crowd, Movement, Step
 
@@ -24,6 +24,7 @@ class _Tracks(NamedTuple):
     positions: Floats
     max_gap: float
     absences: int
+    torus: Floats
 
 
 class Trajectories(Movement):
@@ -38,6 +39,7 @@ class Trajectories(Movement):
         positions: Where the agent was.
         time_unit: How many of the record's units make one unit of the model.
         max_gap: In the record's units. By default, 1.5 times the median time between samples.
+        torus: The sides of a space that wraps round, so that distances and paths do too.
     """
 
     times: Numbers
@@ -45,12 +47,15 @@ class Trajectories(Movement):
     positions: Points
     time_unit: Positive = 1.0
     max_gap: Positive | None = None
+    torus: Positives | None = None
 
     @model_validator(mode="after")
     def _check_rows(self) -> Self:
         for key in ("agents", "positions"):
             if (rows := len(getattr(self, key))) != len(self.times):
                 raise ScenarioError(f"has {rows} rows for {len(self.times)} times.", key)
+        if self.torus is not None and len(self.torus) != self.dimensions:
+            raise ScenarioError(f"has {len(self.torus)} sides. Give {self.dimensions}.", "torus")
         self.roster()
         _ = self._tracks
         return self
@@ -72,13 +77,19 @@ class Trajectories(Movement):
         max_gap *= 1 + 1e-9
         first = np.searchsorted(agents, np.arange(len(self.roster()) + 1))
         times = (times - times.min()) / self.time_unit
-        return _Tracks(
-            first, times, positions, max_gap / self.time_unit, int((gaps > max_gap).sum())
+        absences, torus = (
+            int((gaps > max_gap).sum()),
+            np.array([] if self.torus is None else self.torus),
         )
+        return _Tracks(first, times, positions, max_gap / self.time_unit, absences, torus)
 
     @property
     def dimensions(self) -> int:
         return int(self.positions.shape[1])
+
+    @property
+    def wraps(self) -> Floats | None:
+        return self.torus
 
     def roster(self) -> Roster:
         return roster_for(self.labels, self.agents, "agents")
@@ -123,5 +134,8 @@ def _positions_at(tracks: _Tracks, time: float) -> Floats:
             continue
         for axis in range(positions.shape[1]):
             start = tracks.positions[later - 1, axis]
-            positions[agent, axis] = start + share * (tracks.positions[later_sample, axis] - start)
+            way = tracks.positions[later_sample, axis] - start
+            if len(tracks.torus):
+                way -= tracks.torus[axis] * np.rint(way / tracks.torus[axis])
+            positions[agent, axis] = start + share * way
     return positions

@@ -32,6 +32,24 @@ def squared_distances(
         room = max(wanted, available_memory() // BYTES_PER_EDGE)
 
 
+def squared_distances_on_torus(
+    positions: Floats, sides: Floats, radius: float, include_self: bool
+) -> Weights:
+    """The same where space wraps round, which SciPy's k-d tree can do and the helix cannot."""
+    from scipy import sparse, spatial
+
+    frames, agents = [], positions.shape[1]
+    for points in positions:
+        present = np.flatnonzero(~np.isnan(points[:, 0]))
+        # A tiny negative number wraps to the side itself, which the second pass takes to 0.
+        tree = spatial.cKDTree(points[present] % sides % sides, boxsize=sides)
+        pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
+        pairs = pairs[(pairs["v"] < radius) & (include_self | (pairs["i"] != pairs["j"]))]
+        entries = (pairs["v"] ** 2, (present[pairs["i"]], present[pairs["j"]]))
+        frames.append(Weights.from_csr(sparse.csr_array(entries, shape=(agents, agents)), True))
+    return Weights.stack(frames)
+
+
 @kernel
 def _search(
     positions: Floats, groups: Ints, radius: float, include_self: bool, room: int

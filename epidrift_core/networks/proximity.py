@@ -16,7 +16,7 @@ from epidrift_core.fields import Flag, Positive
 from epidrift_core.labels import Roster
 from epidrift_core.motion.base import Crowd, Movement, Steering, Step
 from epidrift_core.networks.base import Frames, Network
-from epidrift_core.networks.neighbours import squared_distances
+from epidrift_core.networks.neighbours import squared_distances, squared_distances_on_torus
 from epidrift_core.spec import Spec
 from epidrift_core.weights import Weights
 
@@ -91,9 +91,19 @@ class Proximity(Network, Reach):
 
     def weights_for(self, positions: Floats, groups: Ints) -> Weights:
         """One frame for each set of positions, with no weight between groups."""
-        weights = squared_distances(positions, groups, self.radius, self.self_weights)
+        if (sides := self.motion.wraps) is None:
+            weights = squared_distances(positions, groups, self.radius, self.self_weights)
+        else:
+            weights = squared_distances_on_torus(positions, sides, self.radius, self.self_weights)
         self._weigh(weights.values)
         return weights
+
+    def weights_to(self, point: Floats, positions: Floats) -> Floats:
+        """The weight between a point and each position."""
+        offsets = positions - point
+        if (sides := self.motion.wraps) is not None:
+            offsets -= sides * np.rint(offsets / sides)
+        return self.weight_at(np.linalg.norm(offsets, axis=-1))
 
     def stream(self, context: Context, steering: Steering) -> Iterator[Frames]:
         crowds, clock = self._crowds(context, steering), self.clock()

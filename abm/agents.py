@@ -1,0 +1,57 @@
+"""Mesa agents, which read their health and position from the model's arrays."""
+
+from typing import TYPE_CHECKING, Any
+
+import mesa
+from mesa.experimental.continuous_space import ContinuousSpaceAgent
+
+from abm.population import STATE_NAMES
+from epidrift_core.arrays import Floats
+from epidrift_core.labels import Label
+
+if TYPE_CHECKING:
+    from abm.model import EpidemicModel
+
+
+class EpidemicAgent(mesa.Agent):  # type: ignore[misc]
+    """One person. The model moves and infects all agents at once, so nothing here can be set.
+
+    Attributes:
+        index: Its column in results.
+        label: Its name in the scenario.
+    """
+
+    model: "EpidemicModel"
+
+    def __init__(self, model: "EpidemicModel", index: int, **placement: Any) -> None:
+        super().__init__(model=model, **placement)
+        self.index = index
+        self.label: Label = model._timeline.roster.labels[index]
+
+    @property
+    def state(self) -> str:
+        """One of "susceptible", "infected" and "quarantined"."""
+        return STATE_NAMES[int(self.model._sampler.population.state[0, self.index])]
+
+    @property
+    def infected(self) -> bool:
+        return self.state == "infected"
+
+    @property
+    def quarantined(self) -> bool:
+        return self.state == "quarantined"
+
+    @property
+    def position(self) -> Floats | None:
+        """Where it is: NaN while it is away, and None if the network has no positions."""
+        space = self.model.space
+        return None if space is None else space.agent_positions[self.index].copy()
+
+    def remove(self) -> None:
+        raise TypeError(
+            "A scenario's agents are fixed. For people who come and go, use ed.Trajectories."
+        )
+
+
+class MovingAgent(EpidemicAgent, ContinuousSpaceAgent):  # type: ignore[misc]
+    """An agent that lives in the model's continuous space."""

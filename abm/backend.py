@@ -1,0 +1,85 @@
+"""The "agents" back end."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from abm import ensemble
+from abm.sampler import Sampler, check
+from abm.tally import Tally
+from epidrift_core import driving
+from epidrift_core.options import RunOptions
+from epidrift_core.replay import Recorder
+from epidrift_core.result import Estimate, Result, make_result, standard_error
+from epidrift_core.scenario import Scenario
+from epidrift_core.timeline import Timeline
+
+__all__ = ["check", "snapshots", "solve", "summarise"]
+
+_LARGEST_DERIVED_DISTRIBUTION = 2_000_000
+
+
+def solve(timeline: Timeline, options: RunOptions) -> Result:
+    """Average the replicates."""
+    recorder = Recorder(timeline) if options.keep_rates else None
+    tally = ensemble.tally(timeline, options, range(options.replicates), recorder)
+    return summarise(timeline, options, tally, recorder.scenario() if recorder else None)
+
+
+def snapshots(timeline: Timeline, options: RunOptions) -> Iterator[driving.Snapshot]:
+    """The first replicate, a report at a time."""
+    sampler = Sampler(timeline, options.seed)
+    return driving.snapshots(sampler.playback, sampler)
+
+
+def summarise(
+    timeline: Timeline, options: RunOptions, tally: Tally, replay: Scenario | None = None
+) -> Result:
+    """Turn counts over all the replicates into a result. The tally's tables are used up."""
+    replicates, agents = options.replicates, timeline.agents
+    by_agent = {name: getattr(tally, name) for name in ("infected", "quarantined")}
+    for table in by_agent.values() if replicates > 1 else ():
+        table /= replicates
+    fields = _from_histogram(tally, agents) if tally.histogram.size else _from_counts(tally, agents)
+    if timeline.has_resource:
+        fields["resource"] = tally.resource.mean(axis=0)
+        fields["resource_error"] = standard_error(tally.resource)
+    return make_result(
+        "agents",
+        timeline,
+        quarantined_share=tally.quarantined_total / (replicates * agents),
+        infected_time=Estimate.from_samples(tally.infected_time / agents),
+        extra_healing=Estimate.from_samples(tally.extra_healing),
+        seed=options.seed,
+        replicates=replicates,
+        _by_agent={name: table for name, table in by_agent.items() if table.size},
+        _replay=replay,
+        **fields,
+    )
+
+
+def _from_histogram(tally: Tally, agents: int) -> dict[str, Any]:
+    replicates, counts = tally.histogram[0].sum(), np.arange(agents + 1)
+    mean = tally.histogram @ counts / replicates
+    squares = (tally.histogram * (counts - mean[:, None]) ** 2).sum(axis=1)
+    return {
+        "prevalence": mean / agents,
+        "prevalence_error": np.sqrt(squares / (replicates - 1) / replicates) / agents,
+        "extinction_probability": tally.histogram[:, 0] / replicates,
+        "count_distribution": tally.histogram / replicates,
+    }
+
+
+def _from_counts(tally: Tally, agents: int) -> dict[str, Any]:
+    replicates, reports = tally.counts.shape
+    fields = {
+        "prevalence": tally.counts.mean(axis=0) / agents,
+        "prevalence_error": standard_error(tally.counts) / agents,
+        "extinction_probability": (tally.counts == 0).mean(axis=0),
+        "prevalence_samples": tally.counts / agents,
+    }
+    if reports * agents <= _LARGEST_DERIVED_DISTRIBUTION:
+        histogram = [np.bincount(counts, minlength=agents + 1) for counts in tally.counts.T]
+        fields["count_distribution"] = np.array(histogram) / replicates
+    return fields

@@ -1,0 +1,118 @@
+"""A batch, arranged for sampling events.
+
+An actor is an agent in a state that it can leave or spread from: actor j is agent j while
+infected, and actor n + j is agent j while quarantined. Its load is the total rate of all that it
+could do if every neighbour were susceptible. Actors whose loads are within a factor of two share
+a class, whose largest load bounds them all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from abm.population import CLASSES
+from epidrift_core.arrays import Bools, Floats, Ints, distinct_rows
+from epidrift_core.batch import Batch, Rates
+from epidrift_core.compiled import kernel
+from epidrift_core.timeline import Timeline
+from epidrift_core.weights import Weights
+
+
+class Layout(NamedTuple):
+    """Tables with a row for each setting, which is a distinct pair of frame and rates.
+
+    Attributes:
+        setting: Stretches × copies, or one column for all: which setting is in force.
+        changes: Whether a stretch's settings may differ from those of the one before.
+        indptr: Row `setting * agents + j` of a CSR matrix lists whom j can infect.
+        targets: Its column indices.
+        cumulative: Along each of its rows, the running sum of β_i a_ij.
+        rates: The rates.
+        load: Each actor's load.
+        class_of: Each actor's class.
+        classes: How many classes are in use.
+        bound: The largest load in each class.
+        first: Where each class starts among a replicate's members.
+        exposure: The running sum of b_i, over the agents by label. Empty without a resource.
+    """
+
+    setting: Ints
+    changes: Bools
+    indptr: Ints
+    targets: Ints
+    cumulative: Floats
+    rates: Rates
+    load: Floats
+    class_of: Ints
+    classes: Ints
+    bound: Floats
+    first: Ints
+    exposure: Floats
+    row: Ints
+
+
+def arrange(timeline: Timeline, batch: Batch) -> Layout:
+    sample, setting = distinct_rows(batch.frame.ravel(), batch.row.ravel())
+    row, order = batch.row.ravel()[sample], timeline.roster.order
+    by_source = batch.weights.transposed().take(batch.frame.ravel()[sample])
+    if (order[1:] < order[:-1]).any():
+        entries = np.lexsort((timeline.roster.rank[by_source.indices], by_source.rows()))
+        by_source = by_source._replace(
+            indices=by_source.indices[entries], values=by_source.values[entries]
+        )
+    load = np.empty((len(row), timeline.agents * (1 + timeline.has_quarantine)))
+    cumulative = _accumulate(by_source, batch.rates, row, load)
+    exposure = np.zeros((0, 0))
+    if timeline.has_resource:
+        exposure = np.ascontiguousarray(batch.rates.exposure[:, order].cumsum(axis=1))
+    return Layout(
+        *(setting.reshape(batch.frame.shape), batch.changes()),
+        *(by_source.indptr, by_source.indices.view(np.uint32), cumulative, batch.rates, load),
+        *(*_classify(load), exposure, row),
+    )
+
+
+@kernel
+def _accumulate(by_source: Weights, rates: Rates, rows: Ints, load: Floats) -> Floats:
+    """Fill in each actor's load, and return the running sums of its rates of infecting."""
+    agents, indptr, targets = by_source.agents, by_source.indptr, by_source.indices
+    weights, cumulative = by_source.values, np.empty(len(targets))
+    for setting, row in enumerate(rows):
+        infection, healing = rates.infection_rate[row], rates.healing_rate[row]
+        quarantine, starts = rates.quarantine_rate[row], indptr[setting * agents :]
+        for agent in range(agents):
+            total = 0.0
+            for entry in range(np.uint64(starts[agent]), np.uint64(starts[agent + 1])):
+                total += infection[np.uint32(targets[entry])] * weights[entry]
+                cumulative[entry] = total
+            load[setting, agent] = total + (healing[agent] + quarantine[agent])
+        for actor in range(agents, load.shape[1]):
+            load[setting, actor] = abs(rates.release_rate[row, actor - agents])  # Never −0.
+    return cumulative
+
+
+@kernel
+def _classify(load: Floats) -> tuple[Ints, Ints, Floats, Ints]:
+    """Each actor's class, and for each setting the number of classes, their bounds and starts."""
+    settings, actors = load.shape
+    class_of, classes = np.empty((settings, actors), np.uint8), np.zeros(settings, np.int64)
+    bound, first = np.zeros((settings, CLASSES)), np.zeros((settings, CLASSES + 1), np.int64)
+    bits, renumbered = load.view(np.int64), np.zeros(CLASSES, np.uint8)
+    for setting in range(settings):
+        top = np.max(bits[setting])
+        for actor in range(actors):
+            # The bits of a float rise with its logarithm, by 2⁵² for each factor of two.
+            octave = min((top - bits[setting, actor]) >> 52, CLASSES - 1)
+            class_of[setting, actor] = octave
+            first[setting, octave + 1] += 1
+            bound[setting, octave] = max(bound[setting, octave], load[setting, actor])
+        for octave in range(CLASSES):
+            number, size = classes[setting], first[setting, octave + 1]
+            renumbered[octave] = number
+            if size:
+                bound[setting, number] = bound[setting, octave]
+                first[setting, number + 1] = first[setting, number] + size
+                classes[setting] += 1
+        for actor in range(actors):
+            class_of[setting, actor] = renumbered[class_of[setting, actor]]
+    return class_of, classes, bound, first

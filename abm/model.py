@@ -1,0 +1,140 @@
+"""The Mesa model."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import mesa
+import numpy as np
+from mesa.experimental.continuous_space import ContinuousSpace
+
+from abm.agents import EpidemicAgent, MovingAgent
+from abm.population import INFECTED, QUARANTINED
+from abm.sampler import Sampler, check
+from epidrift_core.arrays import Floats
+from epidrift_core.batch import Stretch
+from epidrift_core.clock import Clock, just_after
+from epidrift_core.driving import Snapshot
+from epidrift_core.errors import ScenarioError
+from epidrift_core.fields import checked, whole
+from epidrift_core.networks.proximity import Proximity
+from epidrift_core.scenario import Scenario, require_scenario
+from epidrift_core.timeline import Timeline
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class EpidemicModel(mesa.Model):  # type: ignore[misc]
+    """One stochastic run of a scenario, a step at a time.
+
+    It follows the same path as `ed.run(scenario, "agents", replicates=1, seed=seed)`. A step is
+    one `time_step` in discrete time. Otherwise it lasts until the network's next frame or, where
+    there is none, until the next report. `running` turns false at the scenario's duration.
+
+    Args:
+        scenario: What to run.
+        seed: Fixes the epidemic's own chance. By default, the scenario's seed.
+
+    Attributes:
+        now: The scenario's time. Mesa's own `steps` and `time` count steps.
+        space: A continuous space that holds the agents, or None if they have no positions.
+        datacollector: Has the time, prevalence, quarantined share and resource at every step.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int | None = None) -> None:
+        require_scenario(scenario)
+        seed = scenario.seed if seed is None else checked(whole(0), seed, "seed")
+        super().__init__(rng=seed)
+        self._timeline = Timeline(scenario)
+        check(self._timeline)
+        steps = [Clock.regular(scenario.time_step)] if scenario.time_step else []
+        self._clock = steps[0] if steps else scenario.network.clock()
+        self._sampler = Sampler(self._timeline, seed, cuts=steps)
+        self._stretches = self._walk()
+        self._stretch = next(self._stretches)
+        self.now = 0.0
+        self.space: ContinuousSpace | None = None
+        self._create_agents()
+        reporters = {"time": "now", "prevalence": "prevalence"}
+        reporters |= {"quarantined_share": "quarantined_share", "resource": "resource"}
+        self.datacollector = mesa.DataCollector(model_reporters=reporters)
+        self.datacollector.collect(self)
+
+    def _create_agents(self) -> None:
+        network, count = self._timeline.scenario.network, self._timeline.agents
+        if not isinstance(network, Proximity):
+            for index in range(count):
+                EpidemicAgent(self, index)
+            return
+        far = network.motion.walls if network.motion.walls is not None else 1.0
+        sides = np.zeros((network.motion.dimensions, 2))
+        sides[:, 1] = far
+        self.space = ContinuousSpace(sides, random=self.random, n_agents=count)
+        for index in range(count):
+            MovingAgent(self, index, space=self.space)
+        self._show_positions()
+
+    def _walk(self) -> Iterator[Stretch]:
+        """Each stretch in turn. Asking for the next one crosses the last."""
+        for batch in self._sampler.playback:
+            for index in range(len(batch)):
+                yield Stretch(batch, index, self._timeline.roster)
+                self._sampler.advance(batch, index, index + 1)
+
+    def step(self) -> None:
+        """Move the agents and run the epidemic, up to the next step."""
+        if self.now >= self._timeline.until:
+            raise ScenarioError(
+                f"the run ended at {self.now:g}. Step while `model.running`, or lengthen it.",
+                "duration",
+            )
+        goal = self._next_stop()
+        while just_after(self._stretch.start) < goal:
+            self._stretch = next(self._stretches)
+        self.now, self.running = goal, goal < self._timeline.until
+        self._show_positions()
+        self.datacollector.collect(self)
+
+    def _next_stop(self) -> float:
+        timeline, clock = self._timeline, self._clock
+        stop = float(clock.time_of(clock.tick_at(self.now) + 1)) if clock else np.inf
+        if stop == np.inf:
+            stop = timeline.report_times[timeline.report_times > just_after(self.now)][0]
+        return timeline.until if just_after(stop) >= timeline.until else float(f"{stop:.15g}")
+
+    def _show_positions(self) -> None:
+        """Copy positions into the space, which grows to hold agents that no walls keep in."""
+        positions: Floats | None = self._stretch.positions
+        if (space := self.space) is not None and positions is not None:
+            space.agent_positions[:] = positions
+            extent = np.vstack([space.dimensions.T, positions])
+            space.dimensions = np.column_stack([np.nanmin(extent, 0), np.nanmax(extent, 0)])
+            space.size, space.center = np.ptp(space.dimensions, 1), space.dimensions.mean(1)
+
+    @property
+    def prevalence(self) -> float:
+        """The share of agents that are infected."""
+        return int(self._sampler.population.totals[0, INFECTED]) / self._timeline.agents
+
+    @property
+    def quarantined_share(self) -> float:
+        """The share of agents that are quarantined."""
+        return int(self._sampler.population.totals[0, QUARANTINED]) / self._timeline.agents
+
+    @property
+    def resource(self) -> float:
+        """The level of the shared resource, or 0 if there is none."""
+        return float(self._sampler.population.resource[0, 0])
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """Health, weights, rates and positions now, as arrays."""
+        return Snapshot(self.now, self._sampler.observe(), self._stretch)
+
+    def contact_graph(self) -> "nx.Graph":
+        """Who can infect whom now. Nodes are labels, with a `state` and maybe a `pos`."""
+        graph = self._stretch.to_networkx()
+        for agent in self.agents:
+            if isinstance(agent, EpidemicAgent):
+                graph.nodes[agent.label]["state"] = agent.state
+        return graph

@@ -1,0 +1,74 @@
+"""The health of every agent, in each of several replicates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from abm.streams import Streams, exponential, spawn_streams, uniform
+from epidrift_core.arrays import Floats, Ints
+from epidrift_core.batch import Health
+from epidrift_core.compiled import kernel
+from epidrift_core.timeline import Timeline
+
+SUSCEPTIBLE, INFECTED, QUARANTINED = 0, 1, 2
+STATE_NAMES = ("susceptible", "infected", "quarantined")
+CLASSES = 20
+
+
+class Population(NamedTuple):
+    """Arrays with a row for each replicate.
+
+    Attributes:
+        state: Each agent's health.
+        totals: How many agents are in each state.
+        resource: The resource's level, and the rate at which the infected now shed into it.
+        wait: The total rate × time that must still pass before the next trial.
+        members: The agents that can act, sorted into the classes of `layout.Layout`.
+        sizes: How many members each class has.
+        streams: The random generators.
+        order: The agents by label. Draws follow it, so the listed order changes nothing.
+    """
+
+    state: Ints
+    totals: Ints
+    resource: Floats
+    wait: Floats
+    members: Ints
+    sizes: Ints
+    streams: Streams
+    order: Ints
+
+    @staticmethod
+    def at_start(timeline: Timeline, seed: int, replicates: range) -> "Population":
+        copies, continuous = len(replicates), timeline.time_step is None
+        actors = timeline.agents * (1 + timeline.has_quarantine)
+        population = Population(
+            state=np.zeros((copies, timeline.agents), dtype=np.uint8),
+            totals=np.zeros((copies, 3), dtype=np.int64),
+            resource=np.tile([timeline.resource, 0.0], (copies, 1)),
+            wait=np.zeros(copies),
+            members=np.zeros((copies, actors * continuous), dtype=np.uint32),
+            sizes=np.zeros((copies, CLASSES * continuous), dtype=np.int32),
+            streams=spawn_streams(seed, replicates),
+            order=timeline.roster.order,
+        )
+        _draw_first_states(population, timeline.infected, timeline.quarantined)
+        return population
+
+    def health(self) -> Health:
+        infected, quarantined = ((self.state == s).astype(float) for s in (INFECTED, QUARANTINED))
+        return Health(infected, quarantined, self.resource[:, 0].copy())
+
+
+@kernel
+def _draw_first_states(population: Population, infected: Floats, quarantined: Floats) -> None:
+    """Give each agent its first state, drawing only where that is uncertain."""
+    for copy in range(len(population.state)):
+        stream = population.streams[copy]
+        for agent in population.order:
+            ill, held = infected[agent], quarantined[agent]
+            draw = uniform(stream) if 0 < ill < 1 or 0 < held < 1 else 0.0
+            state = INFECTED if draw < ill else QUARANTINED if draw < ill + held else SUSCEPTIBLE
+            population.state[copy, agent] = state
+            population.totals[copy, state] += 1
+        population.wait[copy] = exponential(stream)

@@ -1,0 +1,71 @@
+"""Move some replicates along a timeline. The Mesa model and the ensembles both use this."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from abm.events import sample_events
+from abm.layout import Layout, arrange
+from abm.population import Population
+from abm.steps import sample_steps
+from abm.tally import Tally
+from epidrift_core.batch import Batch, Health
+from epidrift_core.clock import Clock
+from epidrift_core.parallel import Monitor
+from epidrift_core.playback import Playback
+from epidrift_core.timeline import Timeline
+
+
+def check(timeline: Timeline) -> None:
+    """Raise UnsupportedError if agents cannot hold this timeline."""
+    timeline.refuse_discrete_resource()
+    timeline.refuse_noise()
+
+
+class Sampler:
+    """A `driving.Solver` for some replicates. With a `tally`, it records every report it passes."""
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        seed: int,
+        replicates: range = range(1),
+        tally: Tally | None = None,
+        monitor: Monitor | None = None,
+        cuts: Sequence[Clock] = (),
+    ) -> None:
+        self.population = Population.at_start(timeline, seed, replicates)
+        self.playback = Playback(
+            timeline, self.observe, len(replicates), self_weights=False, cuts=cuts
+        )
+        self._timeline, self._monitor = timeline, monitor or Monitor()
+        self._records = tally is not None
+        self._tally = tally or Tally.empty(timeline, 0, per_agent=False, histogram=False)
+        self._batch: Batch | None = None
+        self._layout: Layout
+
+    def observe(self) -> Health:
+        return self.population.health()
+
+    def advance(self, batch: Batch, first: int, end: int) -> None:
+        timeline, monitor = self._timeline, self._monitor
+        reports = batch.report if self._records else np.full(len(batch), -1)
+        share = 1 / (timeline.until * len(self.population.state))
+        course = (
+            batch.times,
+            reports,
+            (first, end),
+            self._tally,
+            monitor.stop,
+            monitor.done,
+            share,
+        )
+        if timeline.time_step:
+            rule = (timeline.time_step, timeline.scenario.transmission == "independent")
+            tables = (batch.weights, batch.frame, batch.rates, batch.row)
+            sample_steps(self.population, tables, rule, *course)
+        else:
+            if batch is not self._batch:
+                self._batch, self._layout = batch, arrange(timeline, batch)
+            sample_events(self.population, self._layout, *course)
+        monitor.raise_if_stopped()

@@ -1,0 +1,117 @@
+"""What the commands share: their usual options, their output, and how they fail."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from epidrift_core.scenario import Scenario
+
+ScenarioName = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a bundled example's name.")
+]
+Replicates = Annotated[int | None, typer.Option(help="How many stochastic runs to average.")]
+Seed = Annotated[int | None, typer.Option(help="The run's seed. By default, the scenario's.")]
+Workers = Annotated[int | None, typer.Option(help="The most cores to use. By default, all.")]
+OutFolder = Annotated[Path | None, typer.Option(help="The folder to write tables and figures to.")]
+
+
+def plain(text: object) -> str:
+    """Text with its control characters spelt out, so that a label cannot steer the terminal."""
+    return "".join(
+        char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in str(text)
+    )
+
+
+def say(text: object = "", *, error: bool = False) -> None:
+    """Print text as it is, with no markup."""
+    typer.echo(plain(text), err=error)
+
+
+def say_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        say(f"Note: {note}")
+
+
+def say_table(table: "pd.DataFrame") -> None:
+    """Print a table whose cells stay text."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    def cell(value: Any) -> Text:
+        if isinstance(value, float):
+            return Text("-" if value != value else f"{value:.4g}")
+        return Text(plain(value))
+
+    shown = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for name, dtype in table.dtypes.items():
+        justify: Any = "right" if dtype.kind in "fiu" else "left"
+        shown.add_column(Text(plain(name).replace("_", " ")), justify=justify, overflow="fold")
+    for row in table.itertuples(index=False):
+        shown.add_row(*map(cell, row))
+    console = Console()
+    (console if console.is_terminal else Console(width=200)).print(shown)
+
+
+class _Narrator(logging.Handler):
+    """Prints what the readers understood of each file."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage(), error=True)
+
+
+@contextmanager
+def friendly_errors() -> Iterator[None]:
+    """Wrap a command's body: bad input gets one message and exit status 2, with no traceback."""
+    from epidrift_core.errors import ScenarioError, UnsupportedError
+
+    logger, narrator = logging.getLogger("epidrift"), _Narrator()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(narrator)
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (ScenarioError, UnsupportedError, ImportError, OSError) as error:
+        say(f"Error: {error}", error=True)
+        raise typer.Exit(2) from None
+    except MemoryError:
+        say("Error: out of memory. Use fewer agents, reports or workers.", error=True)
+        raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        say("Interrupted.", error=True)
+        raise typer.Exit(130) from None
+    finally:
+        logger.removeHandler(narrator)
+        logger.setLevel(level)
+
+
+def require_folder(out: Path | None) -> None:
+    """Refuse, before any long work, an --out that cannot become a folder."""
+    from epidrift_core.errors import ScenarioError
+
+    if out and not (nearest := next(filter(Path.exists, [out, *out.absolute().parents]))).is_dir():
+        raise ScenarioError(f"{nearest} is a file. Give a folder.", "--out")
+
+
+def open_scenario(name: str) -> "Scenario":
+    """The scenario in a file or, if there is no such file, the bundled example of that name."""
+    from epidrift.bundled import example, example_names
+    from epidrift.files.scenario_file import load_scenario
+    from epidrift_core.errors import ScenarioError, suggest
+
+    if Path(name).is_file() or Path(name).suffix or Path(name).name != name:
+        return load_scenario(name)
+    if name not in example_names():
+        hint = suggest(name, example_names(), "examples")
+        raise ScenarioError(f"There is no file or example called {name!r}. {hint}")
+    return example(name)

@@ -1,0 +1,46 @@
+"""The command that lists and copies the bundled examples."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epidrift.bundled import example_names, example_path
+from epidrift.cli.common import friendly_errors, say
+
+
+def examples(
+    name: Annotated[str | None, typer.Argument(help="Print this example's file.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Copy to this folder, or one example to this .toml file.")
+    ] = None,
+) -> None:
+    """List the bundled examples, or print or copy one to start from."""
+    with friendly_errors():
+        paths = [example_path(each) for each in ([name] if name else example_names())]
+        if out:
+            _copy(paths, out)
+        elif name:
+            say(paths[0].read_text(encoding="utf-8").rstrip())
+        else:
+            width = max(len(path.stem) for path in paths)
+            for path in paths:
+                purpose = path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+                say(f"{path.stem:{width}}  {purpose}")
+
+
+def _copy(paths: list[Path], out: Path) -> None:
+    from epidrift.files.atomic import atomic_path
+    from epidrift_core.errors import ScenarioError
+
+    to_file = out.suffix.lower() == ".toml"
+    if to_file and len(paths) > 1:
+        raise ScenarioError(f"{out} can hold one example. Name it, or give a folder.")
+    copies = {out if to_file else out / path.name: path.read_bytes() for path in paths}
+    for target, content in copies.items():
+        if target.exists() and target.read_bytes() != content:
+            raise ScenarioError(f"{target} exists and differs. Move it, or use another --out.")
+    for target, content in copies.items():
+        with atomic_path(target) as draft:
+            draft.write_bytes(content)
+        say(f"Wrote {target}")

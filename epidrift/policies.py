@@ -1,0 +1,151 @@
+"""`compare_policies`: one scenario, on the same motion, under several policies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epidrift.files.atomic import atomic_folder
+from epidrift.files.csv_out import write_csv
+from epidrift.results import Result
+from epidrift.running import run_each
+from epidrift_core.errors import ScenarioError
+from epidrift_core.interventions.base import Intervention
+from epidrift_core.scenario import Scenario, require_scenario
+from epidrift_core.timeline import Timeline
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PolicyComparison:
+    """What each policy achieves, and what it costs.
+
+    Attributes:
+        results: By policy, and then by back end.
+        left_out: By policy, why each other back end could not hold it.
+    """
+
+    results: dict[str, dict[str, Result]]
+    left_out: dict[str, dict[str, str]]
+
+    def _each(self) -> list[tuple[str, Result]]:
+        return [(name, result) for name, runs in self.results.items() for result in runs.values()]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Things worth knowing about these runs."""
+        return tuple(dict.fromkeys(note for _, result in self._each() for note in result.notes))
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each policy and back end. A column that ends in `_error` is a standard error.
+
+        The peak is that of the mean curve, over the report times. `lockdown_time` is how long
+        movement or contact was restricted, and has no error.
+        """
+        return pd.DataFrame(
+            [{"policy": name, **_outcomes(result)} for name, result in self._each()]
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """A tidy table with a row for each policy, back end and time."""
+        frames = [result.summary().assign(policy=name) for name, result in self._each()]
+        return pd.concat(frames).set_index("policy").reset_index()
+
+    def plot(self) -> "Figure":
+        """The curves and outcomes, in one figure."""
+        from epidrift.views.reports import policy_figure
+
+        return policy_figure(self)
+
+    def save(self, folder: str | Path) -> None:
+        """Write the tables as CSV and the figure as PNG and PDF: all of them, or none."""
+        from epidrift.views.style import save_figure
+
+        with atomic_folder(folder) as draft:
+            write_csv(self.table, draft / "policies.csv")
+            write_csv(self.summary(), draft / "summary.csv")
+            figure = self.plot()
+            for suffix in ("png", "pdf"):
+                save_figure(figure, draft / f"policies.{suffix}")
+
+    def __repr__(self) -> str:
+        return f"<PolicyComparison>\n{self.table.to_string(index=False)}"
+
+    def _repr_html_(self) -> str:
+        from epidrift.views.notebook import policy_html
+
+        return policy_html(self)
+
+
+def _outcomes(result: Result) -> dict[str, Any]:
+    peak, extinct, error = (
+        result.prevalence.argmax(),
+        result.extinction_probability,
+        result.extinction_error,
+    )
+    estimates = {
+        "peak_prevalence": (result.prevalence[peak], result.prevalence_error[peak]),
+        "final_prevalence": (result.prevalence[-1], result.prevalence_error[-1]),
+        "infected_time": result.infected_time,
+        "extinction_probability": (
+            (np.nan, np.nan) if extinct is None or error is None else (extinct[-1], error[-1])
+        ),
+        "extra_healing": result.extra_healing,
+    }
+    row: dict[str, Any] = {"backend": result.backend}
+    for name, (value, standard_error) in estimates.items():
+        row |= {name: value, f"{name}_error": standard_error}
+    return row | {"lockdown_time": Timeline(result.scenario).lockdown_time()}
+
+
+def compare_policies(
+    scenario: Scenario,
+    policies: Mapping[str, Sequence[Intervention]] | None = None,
+    *,
+    backends: Sequence[str] | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> PolicyComparison:
+    """Run a scenario with no policy, with its own interventions, and under each named policy.
+
+    The first two are called "none" and "interventions". All start from the same positions,
+    velocities, drawn rates and first cases, and use the same seed.
+
+    Args:
+        scenario: What to solve.
+        policies: Lists of interventions by name, in place of the scenario's own `policies`.
+        backends: Run just these, and raise UnsupportedError if one cannot hold a policy.
+        replicates: As in `run`, for the back ends that draw random numbers.
+        seed: Likewise.
+        workers: The most cores to use.
+        progress: Show a progress bar for each long run.
+    """
+    require_scenario(scenario)
+    named = (scenario if policies is None else scenario.replace(policies=policies)).policies or {}
+    standard = {"none": ()} | (
+        {"interventions": scenario.interventions} if scenario.interventions else {}
+    )
+    for name in standard.keys() & named.keys():
+        if named[name] != standard[name]:
+            raise ScenarioError(f"the name {name!r} is taken. Choose another.", "policies")
+    if len(every := standard | named) < 2:
+        raise ScenarioError(
+            "This scenario has no policy to compare. Add [[interventions]] or [[policies.NAME]]."
+        )
+    variants = {
+        name: scenario.replace(interventions=rules, policies=None) for name, rules in every.items()
+    }
+    results, left_out = {}, {}
+    for name, variant in variants.items():
+        results[name], reasons = run_each(variant, backends, replicates, seed, workers, progress)
+        left_out |= {name: reasons} if reasons else {}
+    return PolicyComparison(results, left_out)

@@ -1,0 +1,44 @@
+"""The "pair" back end."""
+
+from collections.abc import Iterator
+
+from epidrift_core import driving
+from epidrift_core.errors import UnsupportedError
+from epidrift_core.options import RunOptions
+from epidrift_core.parallel import Monitor, run_jobs
+from epidrift_core.playback import Playback
+from epidrift_core.replay import open_loop_replay
+from epidrift_core.result import Result, make_result
+from epidrift_core.timeline import Timeline
+from meanfield.pair import PairSolver
+from meanfield.paths import follow, path_fields
+
+
+def check(timeline: Timeline) -> None:
+    """Raise UnsupportedError if the pair closure cannot hold this timeline."""
+    timeline.refuse_noise()
+    if timeline.has_quarantine or timeline.has_resource or timeline.time_step:
+        raise UnsupportedError(
+            'The pair closure is defined for SIS in continuous time. Use "meanfield" or "agents".'
+        )
+    Playback(timeline)  # Refuses feedback, and points to a replay.
+
+
+def solve(timeline: Timeline, options: RunOptions) -> Result:
+    per_agent = options.keeps_agents(timeline)
+
+    def work(_: int, monitor: Monitor) -> Result:
+        solver = PairSolver(timeline, options.tolerance, monitor)
+        path = follow(Playback(timeline, self_weights=False), solver, per_agent, monitor)
+        replay = open_loop_replay(timeline) if options.keep_rates else None
+        fields = path_fields(timeline, path)
+        return make_result("pair", timeline, tolerance=options.tolerance, _replay=replay, **fields)
+
+    [result] = run_jobs(work, [0], 1, options.progress)
+    return result
+
+
+def snapshots(timeline: Timeline, options: RunOptions) -> Iterator[driving.Snapshot]:
+    """The solution, a report at a time."""
+    solver = PairSolver(timeline, options.tolerance)
+    return driving.snapshots(Playback(timeline, self_weights=False), solver)
