@@ -1,0 +1,139 @@
+"""The command that sweeps a grid."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from epidrift.cli.common import (
+    Replicates,
+    ScenarioName,
+    friendly_errors,
+    open_scenario,
+    say,
+    say_notes,
+    say_table,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_ROWS_SHOWN = 40
+_MOST_FAILURES_SHOWN = 10
+# These are in the file, and would make the table too wide for a terminal.
+_NOT_SHOWN = (
+    "failure",
+    "tolerance",
+    "peak_prevalence_error",
+    "peak_time",
+    "infected_time_error",
+    "extra_healing",
+    "extra_healing_error",
+    "extinction_probability_error",
+    "final_resource_error",
+)
+
+Vary = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="KEY=VALUES",
+        help="A scenario key and its values, as in disease.healing_rate=0.5,1,2 or "
+        "duration=10:50:5 (first:last:step). Repeat it for each key.",
+    ),
+]
+Backends = Annotated[
+    list[str] | None,
+    typer.Option(help="agents (the default), exact, meanfield or pair. Repeat it for several."),
+]
+Seeds = Annotated[str | None, typer.Option(help="The runs' seeds, as in 1,2,3 or 1:10.")]
+Tolerance = Annotated[float | None, typer.Option(help="The accuracy of meanfield and pair.")]
+Measure = Annotated[
+    str, typer.Option(help="summary: a row for each cell. curves: by time. agents: by agent too.")
+]
+Workers = Annotated[
+    int | None, typer.Option(help="The most cores to use. By default all; on a cluster, 1 a task.")
+]
+Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to use.")]
+Out = Annotated[Path | None, typer.Option(help="The folder for sweep.csv and the finished cells.")]
+Cache = Annotated[
+    Path | None,
+    typer.Option(help="The folder of finished cells. By default OUT/cells, or .epidrift_cache."),
+]
+NoCache = Annotated[bool, typer.Option("--no-cache", help="Neither reuse nor keep any cell.")]
+
+
+def sweep(
+    scenario: ScenarioName,
+    vary: Vary = None,
+    backend: Backends = None,
+    seeds: Seeds = None,
+    replicates: Replicates = None,
+    tolerance: Tolerance = None,
+    measure: Measure = "summary",
+    workers: Workers = None,
+    cluster: Cluster = None,
+    out: Out = None,
+    cache: Cache = None,
+    no_cache: NoCache = False,
+) -> None:
+    """Solve a grid of values, back ends and seeds into one table. Run it again to resume."""
+    with friendly_errors(), warnings.catch_warnings():
+        from epidrift.files.csv_out import write_csv
+        from epidrift.sweeps import sweeping
+        from epidrift.sweeps.text import parse_grid, parse_values
+
+        warnings.simplefilter("ignore", sweeping.SweepWarning)  # They are printed below.
+        table = sweeping.sweep(
+            open_scenario(scenario),
+            parse_grid(vary or []),
+            backends=[name.strip() for item in backend or ["agents"] for name in item.split(",")],
+            seeds=None if seeds is None else parse_values(seeds, "seeds"),
+            replicates=replicates,
+            tolerance=tolerance,
+            measure=measure,
+            workers=workers,
+            cluster=cluster,
+            cache=_cache_folder(out, cache, no_cache),
+            progress=True,
+        )
+        if out is not None:
+            write_csv(table, out / "sweep.csv")
+        _show(table, out)
+    if table.attrs["failed"]:
+        _show_failures(table)
+        raise typer.Exit(1)
+
+
+def _cache_folder(out: Path | None, cache: Path | None, no_cache: bool) -> Path | None:
+    from epidrift.sweeps.sweeping import DEFAULT_CACHE
+    from epidrift_core.errors import ScenarioError
+
+    if cache and no_cache:
+        raise ScenarioError("--cache and --no-cache contradict each other. Give one.")
+    if out and (out.is_file() or (out.suffix == ".csv" and not out.is_dir())):
+        raise ScenarioError(f"--out takes a folder, in which to write sweep.csv, and not {out}.")
+    return None if no_cache else cache or (out / "cells" if out else Path(DEFAULT_CACHE))
+
+
+def _show(table: "pd.DataFrame", out: Path | None) -> None:
+    shown = table.head(_MOST_ROWS_SHOWN).drop(columns=list(_NOT_SHOWN), errors="ignore")
+    with_gaps = [name for name, dtype in shown.dtypes.items() if dtype == "Int64"]
+    say_table(
+        shown.astype(dict.fromkeys(with_gaps, "string")).fillna(dict.fromkeys(with_gaps, "-"))
+    )
+    if len(table) > len(shown):
+        say(f"These are the first {len(shown)} of {len(table):,} rows.")
+    say_notes(table.attrs["notes"])
+    say("Cells: {solved:,} solved, {reused:,} reused, {failed:,} failed.".format(**table.attrs))
+    say(f"Wrote {out / 'sweep.csv'}" if out else "Add --out FOLDER to save the whole table.")
+
+
+def _show_failures(table: "pd.DataFrame") -> None:
+    failures = table[table["failure"].notna()]
+    keys = [*table.columns[: table.columns.get_loc("backend") + 1], "run_seed"]
+    for _, row in failures.head(_MOST_FAILURES_SHOWN).iterrows():
+        cell = ", ".join(f"{key}={value}" for key, value in row.filter(keys).dropna().items())
+        say(f"Failed ({cell}): {row['failure']}", error=True)
+    if (more := len(failures) - _MOST_FAILURES_SHOWN) > 0:
+        say(f"{more:,} more cells failed. The column `failure` of sweep.csv says why.", error=True)

@@ -1,0 +1,143 @@
+"""A cell: one scenario, one back end and one set of run options, and how it is solved."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from epidrift.backends import import_ours, load_backend
+from epidrift.results import Result
+from epidrift.running import package_versions, run_options, samples
+from epidrift.sweeps.grid import Point, require_few_enough, scenario_at
+from epidrift.sweeps.measures import ALWAYS_KEPT, Measure, Outcome, measured
+from epidrift_core.errors import ScenarioError, UnsupportedError
+from epidrift_core.options import RunOptions
+from epidrift_core.scenario import Scenario
+from epidrift_core.timeline import Timeline
+
+Progress = Callable[[float], None]
+
+# The columns that show the run options, by the names that `run` has for them.
+OPTION_COLUMNS = {"replicates": "replicates", "tolerance": "tolerance", "seed": "run_seed"}
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One run. `names` holds the columns that tell it from the others."""
+
+    names: dict[str, Any]
+    scenario: Scenario
+    backend: str
+    options: RunOptions
+    measure: Measure
+
+    @property
+    def effort(self) -> float:
+        """A rough size for an ensemble's work, which decides only how that work is shared out."""
+        agents = len(self.scenario.network.roster())
+        return self.options.replicates * agents * max(1.0, self.scenario.duration)
+
+    def solve(self, workers: int, progress: Progress) -> Outcome:
+        timeline, options = self._prepare(workers, progress)
+        return self._measure(load_backend(self.backend).solve(timeline, options))
+
+    def tally(self, replicates: range, workers: int, progress: Progress) -> Any:
+        """One part of an ensemble of agents."""
+        return import_ours("abm.ensemble").tally(*self._prepare(workers, progress), replicates)
+
+    def merge(self, tallies: Sequence[Any]) -> Outcome:
+        """What `solve` would give, from the parts in the order of their replicates."""
+        whole = import_ours("abm.ensemble").Tally.merge(list(tallies))
+        summarise = load_backend(self.backend).summarise
+        return self._measure(summarise(Timeline(self.scenario), self.options, whole))
+
+    def _prepare(self, workers: int, progress: Progress) -> tuple[Timeline, RunOptions]:
+        timeline = Timeline(self.scenario)
+        load_backend(self.backend).check(timeline)
+        return timeline, dataclasses.replace(self.options, workers=workers, progress=progress)
+
+    def _measure(self, solved: Any) -> Outcome:
+        result = Result._from_backend(solved, versions=dict(package_versions()))
+        return measured(result, self.measure)
+
+
+@dataclass(frozen=True, eq=False)
+class InvalidCell:
+    """A cell whose values make no scenario."""
+
+    names: dict[str, Any]
+    error: Exception
+
+
+def failed(error: BaseException) -> Outcome:
+    """The outcome of a cell that raised an error."""
+    if isinstance(error, ScenarioError | UnsupportedError):
+        return Outcome({}, [], str(error))
+    if isinstance(error, MemoryError):
+        return Outcome({}, [], "Out of memory. Use fewer agents, reports or workers.")
+    return Outcome({}, [], f"{type(error).__name__}: {error}")
+
+
+def plan_cells(
+    scenario: Scenario,
+    points: list[Point],
+    backends: list[str],
+    choices: dict[str, list[Any]],
+    measure: Measure,
+) -> list[Cell | InvalidCell]:
+    """The cells in the table's order. `choices` lists the values of each run option given."""
+    cells: list[Cell | InvalidCell] = []
+    for point in points:
+        names = {setting.key: setting.name for setting in point}
+        try:
+            changed = scenario_at(scenario, point)
+        except Exception as error:  # A user's own class may raise anything.
+            cells += [InvalidCell(names | {"backend": name}, error) for name in backends]
+            continue
+        for backend in backends:
+            cells += _cells_for(changed, backend, names, choices, measure)
+        require_few_enough(len(cells))
+    _check_plan(cells, choices)
+    return cells
+
+
+def _cells_for(
+    scenario: Scenario,
+    backend: str,
+    names: dict[str, Any],
+    choices: dict[str, list[Any]],
+    measure: Measure,
+) -> list[Cell]:
+    applying = _options_that_apply(scenario, backend)
+    per_agent = None if callable(measure) else measure not in ALWAYS_KEPT
+    cells = []
+    for values in itertools.product(*(choices.get(key, [None]) for key in applying)):
+        given = dict(zip(applying, values, strict=True))
+        options = run_options(scenario, backend, per_agent=per_agent, **given)
+        used = {OPTION_COLUMNS[key]: getattr(options, key) for key in applying}
+        cells.append(Cell(names | {"backend": backend} | used, scenario, backend, options, measure))
+    return cells
+
+
+def _options_that_apply(scenario: Scenario, backend: str) -> list[str]:
+    drawing = ["replicates", "seed"] if samples(scenario, backend) else []
+    return drawing + (["tolerance"] if backend in ("meanfield", "pair") else [])
+
+
+def _check_plan(cells: list[Cell | InvalidCell], choices: dict[str, list[Any]]) -> None:
+    """Refuse a fault that all cells share, such as a misspelt key or an option that none takes."""
+    valid = [cell for cell in cells if isinstance(cell, Cell)]
+    if not valid:
+        assert isinstance(cells[0], InvalidCell)
+        raise cells[0].error
+    for key, values in choices.items():
+        if any(OPTION_COLUMNS[key] in cell.names for cell in valid):
+            continue
+        if key == "seed":
+            raise ScenarioError(
+                "no back end here draws anything. Remove them, or vary the key `seed`, which "
+                "draws the scenario's own positions, rates and first cases anew.",
+                "seeds",
+            )
+        run_options(valid[0].scenario, valid[0].backend, **{key: values[0]})

@@ -1,0 +1,245 @@
+"""Solve cells on a Dask cluster, and split large ensembles over its workers."""
+
+import logging
+import math
+import queue
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+from epidrift.sweeps.cells import Cell, Progress, failed
+from epidrift.sweeps.digests import is_installed
+from epidrift.sweeps.local import Finish
+from epidrift.sweeps.measures import Outcome
+from epidrift.sweeps.store import environment
+from epidrift_core.errors import ScenarioError, UnsupportedError, shown
+
+try:
+    import cloudpickle
+    import distributed
+except ImportError:
+    raise ImportError(
+        'A sweep on a cluster needs Dask. Install it with: pip install "epidrift[cluster]"'
+    ) from None
+
+_CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.1
+# Several parts for each thread even out the load, and a lost worker then loses little.
+_PARTS_A_THREAD = 4
+# A cluster that grows on demand may have no workers yet.
+_FEWEST_THREADS = 4
+_LEAST_EFFORT_A_PART = 1e5
+
+_log = logging.getLogger("epidrift.sweeps")
+
+
+def check_cluster(cluster: Any) -> None:
+    # Given no address, Dask would start a cluster of its own.
+    if not (
+        cluster.strip() if isinstance(cluster, str) else isinstance(cluster, distributed.Client)
+    ):
+        raise ScenarioError(
+            f"{shown(cluster)} will not do. Give a scheduler's address, as tcp://HOST:PORT, "
+            "or a distributed.Client.",
+            "cluster",
+        )
+
+
+def solve_on_cluster(
+    cells: Sequence[Cell], cluster: Any, workers: int, finish: Finish, progress: Progress
+) -> None:
+    """Solve cells, each task on `workers` cores. Dask redoes the tasks of a worker that dies."""
+    packed = _pack(cells)
+    with _connected(cluster) as client:
+        threads = sum(client.nthreads().values())
+        if not threads:
+            _log.warning("The cluster has no workers yet. The sweep waits for them.")
+        tasks = _Tasks(client, packed, workers)
+        try:
+            splits = split_ensembles(cells, max(threads, _FEWEST_THREADS))
+            for index, parts in enumerate(splits):
+                tasks.submit(index, parts)
+                for done, outcome in tasks.finished(wait=False):
+                    finish(cells[done], outcome)
+            while tasks.open:
+                for done, outcome in tasks.finished(wait=True):
+                    finish(cells[done], outcome)
+                progress(tasks.share_done)
+        finally:
+            tasks.cancel()
+
+
+def split_ensembles(cells: Sequence[Cell], threads: int) -> list[list[range]]:
+    """Each cell's replicates, in as many parts as its share of all the work deserves."""
+    efforts = [cell.effort if cell.backend == "agents" else 0.0 for cell in cells]
+    part = max(sum(efforts) / (_PARTS_A_THREAD * threads), _LEAST_EFFORT_A_PART)
+    splits = []
+    for cell, effort in zip(cells, efforts, strict=True):
+        replicates = cell.options.replicates
+        count = max(1, min(replicates, math.ceil(effort / part)))
+        edges = (replicates * index // count for index in range(count + 1))
+        splits.append([range(*ends) for ends in pairwise(edges)])
+    return splits
+
+
+@contextmanager
+def _connected(cluster: Any) -> Iterator[Any]:
+    if not isinstance(cluster, str):
+        yield cluster
+        return
+    try:
+        client = distributed.Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise ScenarioError(
+            f"no Dask scheduler answers at {shown(cluster)} ({error}). Start one with "
+            "`dask scheduler`, and give the address that it prints.",
+            "cluster",
+        ) from None
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+def _pack(cells: Sequence[Cell]) -> bytes:
+    """The cells, with the user's own code in full, so that no worker runs an older copy of it."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    with ExitStack() as undo:
+        for name, module in list(sys.modules.items()):
+            is_source = str(getattr(module, "__dict__", {}).get("__file__")).endswith(".py")
+            is_new = is_source and name not in registered and module.__name__ == name
+            if is_new and not is_installed(module):
+                cloudpickle.register_pickle_by_value(module)
+                undo.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            return bytes(cloudpickle.dumps(list(cells)))
+        except Exception as error:
+            raise ScenarioError(
+                f"the scenario or the measure cannot be sent to it ({error}). "
+                "Keep open files and locks out of your functions, or sweep on local cores.",
+                "cluster",
+            ) from None
+
+
+class _Tasks:
+    """The tasks of one sweep. The cells travel once, as a task that Dask can redo."""
+
+    def __init__(self, client: Any, packed: bytes, workers: int) -> None:
+        self._client, self._workers = client, workers
+        with warnings.catch_warnings():
+            # Its advice is to scatter, but scattered data dies with its worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            self._cells = self._start(_Shipment, packed, environment())
+        self.open: dict[int, list[Any]] = {}
+        self._ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._started = self._done = 0
+
+    @property
+    def share_done(self) -> float:
+        return self._done / self._started
+
+    def submit(self, index: int, parts: list[range]) -> None:
+        if len(parts) == 1:
+            futures = [self._start(_solve, self._cells, index, self._workers)]
+        else:
+            futures = [self._start(_tally, self._cells, index, p, self._workers) for p in parts]
+            futures.append(self._start(_merge, self._cells, index, *futures))
+        self.open[index] = futures
+        self._started += len(futures)
+        for future in futures:
+            future.add_done_callback(lambda _: self._ended.put(index))
+
+    def finished(self, wait: bool) -> Iterator[tuple[int, Outcome]]:
+        """The cells that have ended since the last call."""
+        while True:
+            try:
+                index = self._ended.get(wait, _POLL_SECONDS)
+            except queue.Empty:
+                if self._client.status != "running":
+                    raise _lost() from None
+                return
+            self._done, wait = self._done + 1, False
+            # A worker that dies takes results with it, and those are then pending again.
+            if index in self.open and (outcome := self._outcome(index)) is not None:
+                del self.open[index]
+                yield index, outcome
+
+    def cancel(self) -> None:
+        for futures in [*self.open.values(), [self._cells]]:
+            for future in futures:
+                future.release()
+
+    def _start(self, function: Any, *arguments: Any) -> Any:
+        if self._client.status != "running":
+            raise _lost()
+        return self._client.submit(function, *arguments, pure=False)
+
+    def _outcome(self, index: int) -> Outcome | None:
+        last = self.open[index][-1]
+        if last.status == "pending":
+            return None
+        try:
+            return Outcome(*last.result())
+        except distributed.KilledWorker:
+            return Outcome({}, [], "Each worker that tried it died, perhaps for lack of memory.")
+        except Exception as error:
+            if last.status == "cancelled" or self._client.status != "running":
+                raise _lost() from None
+            return failed(error)
+
+
+def _lost() -> ConnectionError:
+    return ConnectionError(
+        "The Dask scheduler has gone, or cancelled the work. Run the sweep again to resume it."
+    )
+
+
+# The rest runs on the workers.
+
+
+class _Shipment:
+    """The cells, as workers pass them to each other: still packed, with the sender's versions."""
+
+    def __init__(self, packed: bytes, versions: dict[str, str]) -> None:
+        self._packed, self._versions = packed, versions
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Shipment, (self._packed, self._versions)
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        for name, version in environment().items():
+            if (wanted := self._versions.get(name)) != version:
+                raise UnsupportedError(
+                    f"A worker has {name} {version}, and this computer has {wanted}, so their "
+                    "numbers could differ. Install the same on both, and restart the workers."
+                )
+        return list(cloudpickle.loads(self._packed))
+
+
+def _solve(shipment: _Shipment, index: int, workers: int) -> Outcome:
+    return shipment.cells[index].solve(workers, _stop_if_cancelled())
+
+
+def _tally(shipment: _Shipment, index: int, replicates: range, workers: int) -> Any:
+    return shipment.cells[index].tally(replicates, workers, _stop_if_cancelled())
+
+
+def _merge(shipment: _Shipment, index: int, *tallies: Any) -> Outcome:
+    return shipment.cells[index].merge(tallies)
+
+
+def _stop_if_cancelled() -> Progress:
+    """Dask cannot stop a task that has started, so the task watches its own state."""
+    worker = distributed.get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+
+    def progress(share: float) -> None:
+        if task.state == "cancelled":
+            raise distributed.Reschedule
+
+    return progress

@@ -1,0 +1,112 @@
+"""What a sweep keeps of each result: small tables, in plain lists that JSON can hold."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from epidrift.results import Result
+from epidrift_core.errors import ScenarioError, shown, suggest
+from epidrift_core.labels import storable
+
+Measure: TypeAlias = str | Callable[[Result], Any]
+Columns: TypeAlias = dict[str, list[Any]]
+
+# Every cell keeps both of these, so that asking for the other one solves nothing again.
+ALWAYS_KEPT = ("summary", "curves")
+_OWN = "own"
+
+
+class Outcome(NamedTuple):
+    """A cell's tables, by measure, or else why it has none."""
+
+    tables: dict[str, Columns]
+    notes: list[str]
+    failure: str | None = None
+
+
+def check_measure(measure: Measure) -> None:
+    if not callable(measure) and not (isinstance(measure, str) and measure in _BUILT_IN):
+        hint = suggest(measure, _BUILT_IN)
+        raise ScenarioError(f"{shown(measure)} is unknown. {hint}", "measure")
+
+
+def table_name(measure: Measure) -> str:
+    """Where a measure's table is in `Outcome.tables`."""
+    return measure if isinstance(measure, str) else _OWN
+
+
+def measured(result: Result, measure: Measure) -> Outcome:
+    wanted = {name: _BUILT_IN[name] for name in ALWAYS_KEPT}
+    wanted[table_name(measure)] = _BUILT_IN[measure] if isinstance(measure, str) else measure
+    tables = {name: _columns(function(result)) for name, function in wanted.items()}
+    # A sweep has no per_agent option, so the advice to use it would mislead.
+    return Outcome(tables, [note for note in result.notes if "per_agent=" not in note])
+
+
+def _summary(result: Result) -> dict[str, float]:
+    peak = int(result.prevalence.argmax())
+    values = {
+        "final_prevalence": result.prevalence[-1],
+        "final_prevalence_error": result.prevalence_error[-1],
+        "peak_prevalence": result.prevalence[peak],
+        "peak_prevalence_error": result.prevalence_error[peak],
+        "peak_time": result.times[peak],
+        "infected_time": result.infected_time.value,
+        "infected_time_error": result.infected_time.error,
+        "extra_healing": result.extra_healing.value,
+        "extra_healing_error": result.extra_healing.error,
+    }
+    curves = {
+        "extinction_probability": result.extinction_probability,
+        "extinction_probability_error": result.extinction_error,
+        "final_resource": result.resource,
+        "final_resource_error": result.resource_error,
+    }
+    if "quarantine_rate" in result.scenario.disease.rates():
+        curves["final_quarantined_share"] = result.quarantined_share
+    return values | {name: curve[-1] for name, curve in curves.items() if curve is not None}
+
+
+def _curves(result: Result) -> pd.DataFrame:
+    return result.summary().drop(columns="backend")
+
+
+def _agents(result: Result) -> pd.DataFrame:
+    labels = [storable(label) for label in result.labels] * len(result.times)
+    return result.to_frame().drop(columns="backend").assign(agent=labels)
+
+
+_BUILT_IN: dict[str, Callable[[Result], Any]] = {
+    "summary": _summary,
+    "curves": _curves,
+    "agents": _agents,
+}
+
+
+def _columns(table: Any) -> Columns:
+    if isinstance(table, Mapping) and table:
+        table = pd.DataFrame(table if any(map(np.ndim, table.values())) else [table])
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        raise ScenarioError(
+            f"returned {shown(table)}. Return a dict of numbers or of equally long arrays, "
+            "or a DataFrame with at least one row.",
+            "measure",
+        )
+    if any(table.index.names):
+        table = table.reset_index()
+    return {str(name): _plain_list(column) for name, column in table.items()}
+
+
+def _plain_list(column: pd.Series) -> list[Any]:
+    values: list[Any] = column.tolist()
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return values
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    for value in values:
+        if not isinstance(value, int | float | str | None):
+            raise ScenarioError(
+                f"gave {shown(value)} for {column.name}. Give numbers or text.", "measure"
+            )
+    return values

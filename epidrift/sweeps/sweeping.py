@@ -1,0 +1,145 @@
+"""`sweep`: plan the cells, reuse those on disk, and solve the rest."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epidrift.backends import load_backend
+from epidrift.progress import progress_bar
+from epidrift.running import require_scenario
+from epidrift.sweeps.cells import Cell, InvalidCell, failed, plan_cells
+from epidrift.sweeps.grid import Grid, grid_points, listed, require_distinct
+from epidrift.sweeps.local import solve_locally
+from epidrift.sweeps.measures import Measure, Outcome, check_measure, table_name
+from epidrift.sweeps.store import Store
+from epidrift.sweeps.table import tidy_table
+from epidrift_core.fields import checked, positive, whole
+from epidrift_core.limits import available_cores
+from epidrift_core.scenario import Scenario
+
+DEFAULT_CACHE = ".epidrift_cache"
+
+
+class SweepWarning(UserWarning):
+    """Some cells of a sweep failed, or could not be kept on disk."""
+
+
+def sweep(
+    scenario: Scenario,
+    grid: Grid | None = None,
+    *,
+    backends: str | Iterable[str] = "agents",
+    seeds: Iterable[int] | None = None,
+    replicates: int | Iterable[int] | None = None,
+    tolerance: float | Iterable[float] | None = None,
+    measure: Measure = "summary",
+    workers: int | None = None,
+    cluster: Any = None,
+    cache: str | Path | None = DEFAULT_CACHE,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Solve a scenario for every combination of some values, back ends and seeds.
+
+    Args:
+        scenario: What to vary.
+        grid: The values to try for each dotted key, as in `{"disease.healing_rate": [1, 2]}`.
+            A dict in place of the list names each value. A tuple of keys takes tuples of values,
+            which change together. The key "policy" picks from the scenario's `policies`.
+        backends: One or more of "agents", "exact", "meanfield" and "pair".
+        seeds: The runs' seeds, for back ends that draw. By default, the scenario's seed.
+        replicates: As in `run`, for back ends that draw. A list tries each.
+        tolerance: As in `run`, for the mean field and the pair closure. A list tries each.
+        measure: "summary" gives a row for each cell, "curves" one for each cell and time, and
+            "agents" one for each cell, time and agent. Or give a function that turns a `Result`
+            into a dict or a DataFrame.
+        workers: The most cores to use. By default all, and on a cluster 1 for each task.
+        cluster: The address of a Dask scheduler, or a `distributed.Client`.
+        cache: The folder that keeps finished cells, so that a sweep resumes. None keeps none.
+        progress: Show a progress bar if the sweep is long.
+
+    Returns:
+        A table with a column for each key, then `backend`, the run options, the measures, and
+        `failure`, which says why a cell failed. Its `attrs` hold the runs' `notes`, and how
+        many cells were `solved`, `reused` and `failed`.
+
+    Raises:
+        ScenarioError: If an argument is at fault, or no point of the grid makes a scenario.
+    """
+    require_scenario(scenario)
+    check_measure(measure)
+    solve = _solver(cluster, workers)
+    points = grid_points({} if grid is None else grid)
+    choices = _option_choices(seeds, replicates, tolerance)
+    cells = plan_cells(scenario, points, _backends(backends), choices, measure)
+    store = Store(cache)
+    known = {c: failed(c.error) if isinstance(c, InvalidCell) else store.load(c) for c in cells}
+    waiting = [cell for cell in cells if isinstance(cell, Cell) and known[cell] is None]
+    reused = sum(outcome is not None and not outcome.failure for outcome in known.values())
+
+    def finish(cell: Cell, outcome: Outcome) -> None:
+        store.save(cell, outcome)
+        known[cell] = outcome
+
+    if waiting:
+        with progress_bar(f"{len(waiting):,} of {len(cells):,} cells", progress) as report:
+            solve(waiting, finish=finish, progress=report)
+    outcomes = [outcome for outcome in known.values() if outcome is not None]
+    table = tidy_table([cell.names for cell in cells], outcomes, table_name(measure))
+    _report(table, outcomes, reused, list(store.problems))
+    return table
+
+
+def _solver(cluster: Any, workers: int | None) -> Callable[..., None]:
+    workers = None if workers is None else checked(whole(1), workers, "workers")
+    if cluster is None:
+        cores = min(workers or available_cores(), available_cores())
+        return functools.partial(solve_locally, cores=cores)
+    from epidrift.sweeps.cluster import check_cluster, solve_on_cluster
+
+    check_cluster(cluster)
+    return functools.partial(solve_on_cluster, cluster=cluster, workers=workers or 1)
+
+
+def _backends(backends: str | Iterable[str]) -> list[str]:
+    names = [backends] if isinstance(backends, str) else listed(backends, "backends")
+    for name in names:
+        load_backend(name)
+    require_distinct(names, "backends")
+    return names
+
+
+def _option_choices(seeds: Any, replicates: Any, tolerance: Any) -> dict[str, list[Any]]:
+    """The values of each run option that was given, by the name that `run` has for it."""
+    choices = {}
+    for option, key, check, given in (
+        ("seed", "seeds", whole(0), seeds),
+        ("replicates", "replicates", whole(1), replicates),
+        ("tolerance", "tolerance", positive, tolerance),
+    ):
+        if given is not None:
+            # `seeds=10` could mean ten seeds or the seed 10, so seeds are always a list.
+            values = listed(given if np.iterable(given) or key == "seeds" else [given], key)
+            choices[option] = [checked(check, value, key) for value in values]
+            require_distinct(choices[option], key)
+    return choices
+
+
+def _report(table: pd.DataFrame, outcomes: list[Outcome], reused: int, problems: list[str]) -> None:
+    failures = [outcome.failure for outcome in outcomes if outcome.failure]
+    notes = dict.fromkeys(note for outcome in outcomes for note in outcome.notes)
+    table.attrs.update(
+        solved=len(outcomes) - reused - len(failures),
+        reused=reused,
+        failed=len(failures),
+        notes=[*notes, *problems],
+    )
+    if failures:
+        count = f"{len(failures):,} of {len(outcomes):,} cells failed"
+        problems = [*problems, f"{count}: see the `failure` column. The first: {failures[0]}"]
+    for problem in problems:
+        warnings.warn(problem, SweepWarning, stacklevel=3)
