@@ -1,0 +1,128 @@
+"""The distribution over states, moved along a playback."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from epidrift_core.batch import Batch, Health
+from epidrift_core.replay import Recorder
+from epidrift_core.timeline import Timeline
+from markov2n.dynamics import dynamics_of, vectors_for
+from markov2n.forces import Forces, forces_on
+from markov2n.generator import cross_short
+from markov2n.layout import Grouping, Layout, step_cost
+from markov2n.passage import Passage
+from markov2n.space import Marginals, Space, first_distribution, make_space, marginals
+from markov2n.steps import cross_steps
+from markov2n.team import CALL_COST, SHARED_COST, Team
+
+# The 1-norm of the error that truncation may add over a whole run, shared out by time.
+_TOLERANCE = 1e-9
+_STRETCHES_AT_ONCE = 1024
+
+
+class Chain:
+    """One chain of a layout. Short stretches of a small chain are crossed in compiled code."""
+
+    def __init__(self, timeline: Timeline, grouping: Grouping, space: Space, team: Team) -> None:
+        self._timeline, self._grouping, self._space, self._team = timeline, grouping, space, team
+        first = first_distribution(space, grouping.group, timeline.infected, timeline.quarantined)
+        self._vectors = vectors_for(space, 3)
+        self._vectors[0] = first
+        self._cost = step_cost(grouping.sizes, space.compartments, bool(timeline.time_step))
+        self._error_rate = _TOLERANCE / timeline.until
+        self._passage: tuple[bytes, Passage] | None = None
+
+    def marginals(self) -> Marginals:
+        return marginals(self._space, self._vectors[0])
+
+    def advance(self, batch: Batch, first: int, end: int, reached: Callable[[float], None]) -> None:
+        """Cross some stretches, and call `reached` with the time now and then."""
+        forces = forces_on(batch, first, end, self._grouping.group, self._grouping.members)
+        times, done = batch.times[first : end + 1], 0
+        while done < len(forces.durations):
+            if (crossed := self._cross_short(forces, done)) > done:
+                done, self._passage = crossed, None
+            else:
+                self._cross_long(forces, done, float(times[done]), reached)
+                done += 1
+            reached(float(times[done]))
+
+    def _cross_short(self, forces: Forces, first: int) -> int:
+        """The first stretch that is left after one call of a kernel, which may cross none."""
+        timeline, cost = self._timeline, self._cost + 200
+        if cost >= SHARED_COST or (self._passage and timeline.is_static):
+            return first
+        if (step := timeline.time_step) is None:
+            products = int(CALL_COST / cost)
+            return cross_short(
+                self._space, forces, first, self._vectors, self._error_rate, products
+            )
+        steps = forces.durations[first:] / step
+        if timeline.is_static and timeline.until / step * cost > CALL_COST:
+            return first
+        work = np.cumsum(
+            np.where(steps * cost > CALL_COST / 4, np.inf, steps + self._space.sizes[0])
+        )
+        end = first + int(np.searchsorted(work, CALL_COST / cost))
+        additive = timeline.scenario.transmission == "additive"
+        cross_steps(self._space, forces, first, end, self._vectors[0], step, additive)
+        return end
+
+    def _cross_long(
+        self, forces: Forces, stretch: int, now: float, reached: Callable[[float], None]
+    ) -> None:
+        timeline, duration = self._timeline, float(forces.durations[stretch])
+        if not duration:
+            return
+        key = forces.contact[stretch].tobytes() + forces.rates[stretch].tobytes()
+        if not self._passage or self._passage[0] != key:
+            self._passage = None  # Free the old one first.
+            dynamics = dynamics_of(timeline.scenario, self._space, forces, stretch, self._team)
+            self._passage = key, Passage(dynamics, self._vectors, timeline.until, self._error_rate)
+        rhythm = timeline.rhythm
+        is_final = rhythm is not None and not rhythm.period and now >= rhythm.start
+        lasts = max(duration, timeline.until - now) if is_final else duration
+        for covered in self._passage[1].cross(duration, lasts):
+            now += covered
+            reached(now)
+
+
+class Solver:
+    """All the chains of a layout, as `driving.drive` needs them."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        team: Team,
+        progress: Callable[[float], None],
+        recorder: Recorder | None = None,
+    ) -> None:
+        self._layout, self._progress, self._recorder = layout, progress, recorder
+        space_of = cache(lambda sizes: make_space(sizes, layout.compartments))
+        self._chains = [
+            Chain(layout.timeline, grouping, space_of(grouping.sizes), team)
+            for grouping in layout.chains
+        ]
+
+    def advance(self, batch: Batch, first: int, end: int) -> None:
+        if self._recorder:
+            for stretch in range(first, end):
+                self._recorder.add(batch, stretch)
+        for start in range(first, end, _STRETCHES_AT_ONCE):
+            stop = min(start + _STRETCHES_AT_ONCE, end)
+            for chain in self._chains:
+                reached = self._reached if chain is self._chains[-1] else lambda time: None
+                chain.advance(batch, start, stop, reached)
+
+    def _reached(self, time: float) -> None:
+        self._progress(min(time / self._layout.timeline.until, 1.0))
+
+    def marginals(self) -> Marginals:
+        """Each agent's chances now, and those of each number infected."""
+        return self._layout.by_agent([chain.marginals() for chain in self._chains])
+
+    def observe(self) -> Health:
+        now = self.marginals()
+        return Health(now.infected[None], now.quarantined[None], np.zeros(1))

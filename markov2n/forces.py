@@ -1,0 +1,45 @@
+"""A batch's weights and rates, as small dense tables over the groups of a chain."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epidrift_core.arrays import Floats, Ints
+from epidrift_core.batch import Batch
+from epidrift_core.compiled import kernel
+from epidrift_core.weights import Weights
+
+
+class Forces(NamedTuple):
+    """What moves the agents, on each of some stretches.
+
+    Attributes:
+        contact: Stretches × groups × groups. [s, h, g] is β a for one agent of h infecting one of g.
+        rates: Stretches × moves × groups: each agent's β, δ, τ and μ.
+        durations: How long each stretch is.
+    """
+
+    contact: Floats
+    rates: Floats
+    durations: Floats
+
+
+def forces_on(batch: Batch, first: int, end: int, group: Ints, members: Ints) -> Forces:
+    """The forces on these stretches, given each agent's group and one member of each group."""
+    cells = (batch.row[first:end], members)
+    rates = np.stack([table[cells] for table in batch.rates[:4]], axis=1)
+    contact = _between_groups(batch.weights, batch.frame[first:end, 0].copy(), group, members)
+    contact *= rates[:, :1]
+    return Forces(contact, np.ascontiguousarray(rates), np.diff(batch.times[first : end + 1]))
+
+
+@kernel
+def _between_groups(weights: Weights, frames: Ints, group: Ints, members: Ints) -> Floats:
+    """The weight from any agent of one group to any other agent of another, or of the same."""
+    contact = np.zeros((len(frames), len(members), len(members)))
+    for stretch, frame in enumerate(frames):
+        for target, member in enumerate(members):
+            row = frame * weights.agents + member
+            for entry in range(weights.indptr[row], weights.indptr[row + 1]):
+                contact[stretch, group[weights.indices[entry]], target] = weights.values[entry]
+    return contact
