@@ -1,0 +1,247 @@
+"""What would it take? The least of each control that makes the growth rate negative."""
+
+# The check for a shadowed package comes before the imports from it.
+# ruff: noqa: E402
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from epidrift.backends import import_ours
+from epidrift.running import require_scenario
+from epidrift_core.clock import is_whole_steps
+from epidrift_core.errors import ScenarioError, UnsupportedError
+from epidrift_core.fields import checked, positive
+from epidrift_core.interventions.base import Intervention, MotionRule
+from epidrift_core.interventions.contacts import ReduceContacts
+from epidrift_core.interventions.rates import HealingBoost
+from epidrift_core.scenario import Scenario
+from epidrift_core.timeline import Timeline
+
+import_ours("meanfield")
+
+from meanfield.stability.conditions import spectra
+from meanfield.stability.search import Search
+from meanfield.stability.span import Span, growth_span
+from meanfield.stability.system import LinearSystem
+
+# A rate is raised up to 4 ** _RAISES times its first estimate.
+_RAISES = 6
+# Where more of a control can do harm, this many even steps are tried before narrowing down.
+_SCAN = 16
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Design:
+    """The answer of a search.
+
+    Attributes:
+        control: What was searched for.
+        value: The least value at which the growth rate is negative, or None if none is enough.
+        scenario: The scenario with that value in force, or None.
+        growth_rate: The growth rate there or, if no value is enough, at the largest one tried.
+        reason: The answer in words.
+        averaging_bound: For a lockdown, a length that the averaging argument proves to be enough.
+            None if it proves none.
+        notes: Things worth knowing about the answer.
+    """
+
+    control: str
+    value: float | None
+    scenario: Scenario | None
+    growth_rate: float
+    reason: str
+    averaging_bound: float | None = None
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Design: {self.reason}>"
+
+
+def least_healing_rate(scenario: Scenario) -> Design:
+    """The least healing rate, the same for all agents and times, that eradicates.
+
+    It takes the place of the disease's own. Interventions stay in force.
+    """
+
+    def build(rate: float) -> Scenario:
+        return scenario.with_values({"disease.healing_rate": rate})
+
+    _require_open_loop(scenario)
+    return _least_rate("healing rate", build, 1.0)
+
+
+def least_boost_margin(
+    scenario: Scenario,
+    *,
+    start: float = 0.0,
+    length: float | None = None,
+    every: float | None = None,
+) -> Design:
+    """The least margin of a `healing_boost`, added in these windows, that eradicates.
+
+    Args:
+        scenario: The scenario, whose own interventions stay in force.
+        start: When the first window opens.
+        length: How long each lasts. By default, for ever.
+        every: How often one opens. By default, once.
+    """
+    _require_open_loop(scenario)
+    boost = HealingBoost(margin=0.0, start=start, length=length, every=every)
+    open_share = min(1.0, (boost.length or math.inf) / (boost.every or scenario.duration))
+    return _least_rate(
+        "boost margin", lambda margin: _adding(scenario, boost.replace(margin=margin)), open_share
+    )
+
+
+def least_contact_reduction(
+    scenario: Scenario,
+    *,
+    start: float = 0.0,
+    length: float | None = None,
+    every: float | None = None,
+) -> Design:
+    """The least share of every weight to remove, in these windows, that eradicates.
+
+    A value of 0.3 means `reduce_contacts` with a factor of 0.7. The arguments are those of
+    `least_boost_margin`.
+    """
+    _require_open_loop(scenario)
+    rule = ReduceContacts(factor=1.0, start=start, length=length, every=every)
+
+    def build(share: float) -> Scenario:
+        return _adding(scenario, rule.replace(factor=1 - share))
+
+    span = growth_span(timeline := Timeline(build(0.5)))
+    return _answer("contact reduction", build, Search(build, span), _even_steps(timeline, 1.0))
+
+
+def shortest_lockdown(
+    scenario: Scenario, *, every: float, start: float = 0.0, measure: Intervention | None = None
+) -> Design:
+    """The shortest lockdown in each cycle that eradicates, with the averaging bound beside it.
+
+    Gracy et al. (2022) give the bound in Lemma 2, and leave the shortest lockdown open.
+
+    Args:
+        scenario: The scenario, whose own interventions stay in force.
+        every: The length of a cycle, which begins with its lockdown.
+        start: When the first cycle begins.
+        measure: What a lockdown does: an intervention with no windows of its own, such as
+            `ReduceContacts(0.2)`, `Partition` or `Distancing`. By default, all contact stops.
+    """
+    every = checked(positive, every, "every")
+    rule = _measure(measure).replace(start=start, length=every, every=every)
+    _require_open_loop(scenario, rule)
+    if (step := scenario.time_step) and not is_whole_steps(every, step):
+        raise ScenarioError(f"{every:g} is not a multiple of time_step = {step:g}.", "every")
+
+    def build(length: float) -> Scenario:
+        return _adding(scenario, rule.replace(length=length)) if length else scenario
+
+    span = growth_span(timeline := Timeline(build(every / 2)))
+    frame = getattr(scenario.network, "frame", 0.0) if isinstance(rule, MotionRule) else 0.0
+    search, trials = Search(build, span), _even_steps(timeline, every)
+    design = _answer("lockdown length", build, search, trials, step or frame)
+    bound, note = _averaging_bound(scenario, rule, span)
+    return replace(design, averaging_bound=bound, notes=(*design.notes, note))
+
+
+def _measure(measure: Intervention | None) -> Intervention:
+    rule = (
+        ReduceContacts(0.0) if measure is None else checked(Intervention.parse, measure, "measure")
+    )
+    if rule.start or rule.length or rule.every:
+        raise ScenarioError("has windows, which the search sets. Remove them.", "measure")
+    return rule
+
+
+def _require_open_loop(scenario: Scenario, *added: Intervention) -> None:
+    require_scenario(scenario)
+    for rule in (*scenario.interventions, *added):
+        if rule.reads_health:
+            raise UnsupportedError(
+                f"{rule.kind} depends on who is infected, so it would answer each value that is "
+                'tried. Remove it, or search on ed.run(scenario, "meanfield", '
+                "keep_rates=True).replay()."
+            )
+
+
+def _adding(scenario: Scenario, rule: Intervention) -> Scenario:
+    return scenario.replace(interventions=(*scenario.interventions, rule))
+
+
+def _even_steps(timeline: Timeline, most: float) -> list[float]:
+    """Less contact never raises the growth rate, unless rates follow it or agents are moved."""
+    count = _SCAN if timeline.rate_rules or timeline.motion_rules else 1
+    return [most * ((index + 1) / count) for index in range(count)]
+
+
+def _least_rate(control: str, build: Callable[[float], Scenario], open_share: float) -> Design:
+    span = growth_span(timeline := Timeline(build(0.0)))
+    search = Search(build, span)
+    unaided = search.at(0.0)
+    first = 1.5 * unaided.rate / open_share if unaided.sign > 0 else 1 / timeline.until
+    return _answer(control, build, search, [first * 4**count for count in range(_RAISES + 1)])
+
+
+def _answer(
+    control: str,
+    build: Callable[[float], Scenario],
+    search: Search,
+    trials: list[float],
+    unit: float = 0.0,
+) -> Design:
+    value, growth, is_enough = search.least(trials, unit)
+    scenario, notes = build(value), []
+    if not is_enough:
+        limit = ", the most that time_step allows" if value < trials[-1] else ""
+        reason = (
+            f"No {control} is enough: at {value:.6g}{limit}, the growth rate is still "
+            f"{growth.rate:.4g}."
+        )
+    elif value == 0:
+        reason = f"A {control} of 0 is enough: the growth rate is {growth.rate:.4g} there."
+    elif value < 1e-6 * trials[0] and search.at(0.0).sign == 0:
+        reason = f"Any {control} above 0 is enough."
+    else:
+        reason = f"The least {control} that makes the growth rate negative is {value:.6g}."
+    if search.span.kind == "duration":
+        notes.append(
+            "There is no common period, so the answer holds for the duration alone. "
+            "ed.stability(design.scenario) says whether more is proved."
+        )
+    return Design(
+        control=control,
+        value=value if is_enough else None,
+        scenario=scenario if is_enough else None,
+        growth_rate=growth.rate,
+        reason=reason,
+        notes=(*notes, *Timeline(scenario).notes()),
+    )
+
+
+def _averaging_bound(
+    scenario: Scenario, rule: Intervention, span: Span
+) -> tuple[float | None, str]:
+    """The length at which the worst rates in and out of lockdown average to 0.
+
+    The paper averages the leading eigenvalue, which proves nothing for a directed network. The
+    logarithmic norm equals it for a symmetric one, and always holds.
+    """
+    every = rule.every or 0.0
+    if isinstance(rule, MotionRule):
+        return None, "There is no averaging bound, since a lockdown changes the contacts after it."
+    if span.kind == "duration" and (rule.start or not is_whole_steps(span.length, every)):
+        return None, "There is no averaging bound, since the duration is not whole cycles."
+    systems = (LinearSystem(own, span) for own in (scenario, _adding(scenario, rule)))
+    free, locked = (float(own.as_growth(spectra(own).log_norm).max()) for own in systems)
+    if math.isnan(free + locked):
+        return None, "The averaging bound was not computed: the system is too large."
+    rates = f"growth of at most {free:.4g} when open and {locked:.4g} in lockdown"
+    if locked >= 0 and free >= 0:
+        return None, f"Averaging, with {rates}, proves no length to be enough."
+    bound = every * free / (free - locked) if free >= 0 else 0.0
+    if step := scenario.time_step:
+        bound = min((math.floor(bound / step) + (free >= 0)) * step, every)
+    return bound, f"Averaging, with {rates}, asks for {bound:.6g} in every {every:g}."

@@ -1,0 +1,255 @@
+"""The papers' tests of stability, each over the span of the growth rate.
+
+A test counts as met only if its assumptions hold and its value is below its threshold by more
+than rounding. Every test that is met then implies a negative growth rate.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from epidrift_core.arrays import Bools, Floats
+from epidrift_core.noise import GenericNoise, ItoNoise
+from epidrift_core.values import resolve
+from meanfield.stability.growth import Growth
+from meanfield.stability.joint_radius import product_bounds
+from meanfield.stability.lyapunov import SlowVariation, slow_variation
+from meanfield.stability.series import Series, eigenvalue_series, has_groups
+from meanfield.stability.spectrum import Jacobian
+from meanfield.stability.system import LinearSystem
+
+# Limits on rows and links over all stretches, and on Σ nodes³ for the Lyapunov equations.
+_MOST_SPECTRAL_WORK = 1e7
+_MOST_LYAPUNOV_WORK = 5e8
+_TOO_LARGE = "Not computed: the system is too large."
+
+_TIME_VARYING = "Paré, Beck and Nedić (2018)"
+_PERIODIC = "Gracy et al. (2021)"
+_MUTATING = "Paré et al. (2020)"
+_RESOURCE = "Gracy et al. (2022)"
+_QUARANTINE = "Alarcón-Ramos et al. (2018)"
+
+
+class Condition(NamedTuple):
+    """One test. A value that was not computed is NaN, and `note` says why."""
+
+    name: str
+    value: float
+    threshold: float
+    applies: bool
+    met: bool
+    source: str
+    note: str
+
+
+class Spectra(NamedTuple):
+    """For each stretch, its length and two rates of its M. All NaN if that is too costly."""
+
+    lengths: Floats
+    abscissa: Floats
+    log_norm: Floats
+    symmetric: bool
+
+
+def spectra(system: LinearSystem) -> Spectra:
+    def measure(jacobian: Jacobian) -> tuple[float, float, bool]:
+        abscissa, symmetric = jacobian.abscissa(), jacobian.is_symmetric()
+        return abscissa, abscissa if symmetric else jacobian.log_norm(system.step), symmetric
+
+    if _is_too_large(system):
+        unknown = np.full(1, np.nan)
+        return Spectra(np.ones(1), unknown, unknown, False)
+    lengths, table = system.tabulate(measure)
+    return Spectra(lengths, table[:, 0], table[:, 1], bool(table[:, 2].all()))
+
+
+def _is_too_large(system: LinearSystem) -> bool:
+    survey = system.survey
+    return survey.stretches > 1 and survey.size + 200 * survey.stretches > _MOST_SPECTRAL_WORK
+
+
+def _exp(exponent: float) -> float:
+    return math.inf if exponent > 709 else math.exp(exponent)
+
+
+class Conditions:
+    """Works out each test when it is first asked for. `grouped` is `system` with its regions."""
+
+    def __init__(self, system: LinearSystem, measured: Growth, grouped: LinearSystem) -> None:
+        self._grouped = grouped
+        self._system, self._measured, self._step = system, measured, system.step
+        self._repeats = system.span.kind != "duration"
+        self._is_constant = system.span.kind == "static" or system.survey.stretches == 1
+        self._slack = 1e-10 * system.survey.fastest_loss
+
+    def __iter__(self) -> Iterator[Condition]:
+        yield from self._eigenvalue_tests()
+        yield from self._slow_variation_tests()
+        yield self._period_product()
+        yield from self._joint_radius_bounds()
+        yield self._gershgorin()
+        yield self._blocks()
+        yield self._siq_radius()
+        yield from self._noise_margins()
+
+    @cached_property
+    def row_sums(self) -> Floats:
+        """Each node's largest row sum of M over time: the right edge of its Gershgorin disc."""
+        largest = np.full(self._system.nodes, -np.inf)
+        for jacobian in self._system.distinct_jacobians():
+            np.maximum(largest, jacobian.inflow() - jacobian.loss, out=largest)
+        return largest
+
+    @cached_property
+    def group_eigenvalues(self) -> dict[str, float]:
+        """Each quarantined group's largest eigenvalue over time."""
+        series = self._series.eigenvalues if self._series else {}
+        return {name: float(np.nanmax(own)) for name, own in series.items() if name != "all"}
+
+    def is_negative(self, rates: Floats) -> Bools:
+        """Whether rates are below 0 by more than rounding."""
+        return np.asarray(rates < -self._slack)
+
+    @cached_property
+    def _series(self) -> Series | None:
+        wanted = has_groups(self._grouped.timeline) and not _is_too_large(self._system)
+        return eigenvalue_series(self._grouped) if wanted else None
+
+    @cached_property
+    def _spectra(self) -> Spectra:
+        return spectra(self._system)
+
+    def _test(
+        self, name: str, value: float, threshold: float, unmet: str, source: str, note: str = ""
+    ) -> Condition:
+        """`unmet` names an assumption that fails here, or is empty."""
+        slack = 1e-12 * threshold if threshold > 0 else self._slack
+        met = not unmet and value < threshold - slack
+        note = _TOO_LARGE if math.isnan(value) and not (unmet or note) else unmet or note
+        return Condition(name, float(value), float(threshold), not unmet, bool(met), source, note)
+
+    def _needs_symmetry(self, *, or_constant: bool = True) -> str:
+        if np.isnan(self._spectra.abscissa[0]):
+            return _TOO_LARGE
+        holds = self._spectra.symmetric or (or_constant and self._is_constant)
+        return "" if holds else "Needs a symmetric M: stable frames can make an unstable system."
+
+    def _eigenvalue_tests(self) -> Iterator[Condition]:
+        own, unmet = self._spectra, self._needs_symmetry()
+        largest, has_resource = own.abscissa.max(), self._system.timeline.has_resource
+        paper = _MUTATING if self._step else _RESOURCE if has_resource else _TIME_VARYING
+        value, threshold = (1 + self._step * largest, 1) if self._step else (largest, 0)
+        yield self._test("largest_eigenvalue", value, threshold, unmet, f"{paper}, Theorem 1")
+        mean, bound = (
+            float(np.average(self._system.as_growth(rates), weights=own.lengths))
+            for rates in (own.abscissa, own.log_norm)
+        )
+        source = f"{_RESOURCE if has_resource else _TIME_VARYING}, Theorem 3"
+        yield self._test("average_eigenvalue", mean, 0, unmet, source)
+        yield self._test("average_log_norm", bound, 0, "", "The logarithmic norm")
+
+    def _slow_variation_tests(self) -> Iterator[Condition]:
+        found, unmet = self._slow_variation()
+        jumps = "" if self._step or found.speed == 0 else "Needs a smooth M, and this one jumps."
+        source = f"{_MUTATING if self._step else _TIME_VARYING}, Theorem 2"
+        yield self._test("slow_variation", found.speed, found.limit, unmet or jumps, source)
+        yield self._test(
+            "slow_variation_with_jumps", found.gain_over_decay, 1, unmet, f"After {source}"
+        )
+
+    def _slow_variation(self) -> tuple[SlowVariation, str]:
+        unknown = SlowVariation(math.nan, 1.0 if self._step else math.nan, math.nan)
+        largest = self._spectra.abscissa.max()
+        if largest >= -self._slack:
+            return unknown, "Needs every frame to be stable."
+        work = self._system.survey.stretches * (self._system.nodes + 25) ** 3
+        if math.isnan(largest) or work > _MOST_LYAPUNOV_WORK:
+            return unknown, _TOO_LARGE
+        try:
+            return slow_variation(self._system), ""
+        except np.linalg.LinAlgError:
+            return unknown, "Not computed: a Lyapunov equation is too ill-conditioned."
+
+    @property
+    def _period(self) -> float:
+        span = self._system.span
+        return (self._step or 1.0) if span.kind == "static" else span.length
+
+    def _needs_period(self) -> str:
+        return "" if self._repeats else "Needs a common period."
+
+    def _period_product(self) -> Condition:
+        is_timeless = self._system.span.kind == "static" and not self._step
+        note = "Over one unit of time." if is_timeless else ""
+        value, source = _exp(self._measured.rate * self._period), f"{_PERIODIC}, Corollary 1"
+        test = self._test("period_product", value, 1, self._needs_period(), source, note)
+        return test._replace(met=test.applies and self._measured.sign < 0)
+
+    def _joint_radius_bounds(self) -> Iterator[Condition]:
+        unmet, source = self._needs_period(), f"{_PERIODIC}, Theorem 1"
+        lower, upper = (math.nan, math.nan) if unmet else self._joint_radius()
+        note = "" if math.isnan(lower) else "The test fails if this is 1 or more."
+        bounds = (
+            self._test("joint_radius_lower", lower, 1, unmet, source, note),
+            self._test("joint_radius_upper", upper, 1, unmet, source),
+        )
+        return (test._replace(met=test.met and self._measured.sign < 0) for test in bounds)
+
+    def _joint_radius(self) -> tuple[float, float]:
+        system, own = self._system, self._spectra
+        factors = self._period / self._step if self._step else system.survey.stretches
+        whole = _exp(self._measured.rate * self._period / factors)
+        if self._is_constant:
+            return whole, whole
+        if np.isnan(own.abscissa[0]):
+            return whole, math.nan
+        lower, upper = (
+            _exp(float((system.as_growth(rates) * (self._step or own.lengths)).max()))
+            for rates in (own.abscissa, own.log_norm)
+        )
+        if not own.symmetric:
+            closer = product_bounds(system)
+            lower, upper = max(lower, closer[0]), min(upper, closer[1])
+        return max(lower, whole), max(lower, whole, upper)
+
+    def _gershgorin(self) -> Condition:
+        agents = self._system.timeline.agents
+        passed = int(self.is_negative(self.row_sums[:agents]).sum())
+        source, note = f"{_QUARANTINE}, Lemma 2", f"{passed:,} of {agents:,} agents pass."
+        return self._test("gershgorin", self.row_sums.max(), 0, "", source, note)
+
+    def _blocks(self) -> Condition:
+        series, value = self._series, max(self.group_eigenvalues.values(), default=math.nan)
+        if series is None:
+            has_some = has_groups(self._grouped.timeline)
+            unmet = _TOO_LARGE if has_some else "Needs a partition or confine intervention."
+        elif not series.apart:
+            unmet = "Needs the groups to be apart at all times, with no shared resource."
+        else:
+            unmet = self._needs_symmetry()
+        return self._test("quarantine_blocks", value, 0, unmet, f"{_TIME_VARYING}, Corollary 2")
+
+    def _siq_radius(self) -> Condition:
+        # H is block triangular, so its spectrum is the union of its blocks' spectra.
+        source = f"{_QUARANTINE}, Lemma 1"
+        if not self._system.timeline.has_quarantine:
+            return self._test("siq_radius", math.nan, 1, "Needs the SIQ model.", source)
+        rate = max(self._measured.rate, float(self._system.survey.releasing.max()))
+        note = f"ρ(H), over {'one step' if self._step else 'one unit of time'}."
+        value = _exp(rate * (self._step or 1.0))
+        test = self._test("siq_radius", value, 1, self._needs_period(), source, note)
+        return test._replace(met=test.met and self._measured.sign < 0)
+
+    def _noise_margins(self) -> Iterator[Condition]:
+        timeline, largest = self._system.timeline, self._spectra.abscissa.max()
+        noise, asymmetry = timeline.scenario.noise, self._needs_symmetry(or_constant=False)
+        unmet = asymmetry if isinstance(noise, GenericNoise) else "Needs generic noise."
+        yield self._test("generic_noise", largest, 0, unmet, f"{_TIME_VARYING}, Theorem 5")
+        unmet, threshold = "Needs Itô noise.", 0.0
+        if isinstance(noise, ItoNoise):
+            gains = resolve(noise.gain, timeline.context, "noise.gain")
+            unmet, threshold = asymmetry, 0.0 - float(np.square(gains).sum())
+        yield self._test("ito_noise", largest, threshold, unmet, f"{_TIME_VARYING}, Theorem 8")

@@ -1,0 +1,125 @@
+"""What a scenario becomes in the long run, and whom its first cases can reach by then."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidrift_core.arrays import Bools
+from epidrift_core.motion.straight import Drift
+from epidrift_core.motion.trajectories import Trajectories
+from epidrift_core.networks.contacts import Contacts
+from epidrift_core.networks.matrix import Matrix
+from epidrift_core.networks.proximity import Proximity
+from epidrift_core.scenario import Scenario
+from epidrift_core.timeline import Timeline
+from meanfield.stability.components import spread
+from meanfield.stability.span import Span, lasting_span, whole_duration
+from meanfield.stability.system import LinearSystem
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """A linear system that holds for ever, from some time on.
+
+    Attributes:
+        system: That system.
+        setting: How it comes about, in words.
+        surely: The nodes that are certain to be infected at some time while it holds.
+        possibly: Those that may be.
+    """
+
+    system: LinearSystem
+    setting: str
+    surely: Bools
+    possibly: Bools
+
+
+def is_record(scenario: Scenario) -> bool:
+    """Whether the network is data that stop, which does not mean that contact does."""
+    network = scenario.network
+    if isinstance(network, Contacts):
+        return not network.repeat_every
+    return isinstance(network, Proximity) and isinstance(network.motion, Trajectories)
+
+
+def first_cases(timeline: Timeline) -> Bools:
+    """The nodes that may hold infection at time 0."""
+    cases = timeline.infected > 0
+    return np.append(cases, timeline.resource > 0) if timeline.has_resource else cases
+
+
+def find_outlook(timeline: Timeline, start: Bools, known: LinearSystem | None) -> Outlook | None:
+    """The long run of an epidemic that begins at `start`. `known` is used again if it fits."""
+    if is_record(timeline.scenario):
+        return None
+    if (span := lasting_span(timeline)) is None:
+        return _after_drifting(timeline, start)
+    system = known if known and known.span == span else LinearSystem(timeline.scenario, span)
+    surely = possibly = system.components.downstream(start)
+    if span.start and not surely.all():
+        before = LinearSystem(timeline.scenario, Span("duration", 0.0, span.start))
+        surely, possibly = (
+            system.components.downstream(nodes) for nodes in _reach_in_order(before, start)
+        )
+    setting = "is static" if span.kind == "static" else f"repeats every {span.length:g}"
+    since = f"From time {span.start:g} on, the" if span.start else "The"
+    return Outlook(system, f"{since} system {setting}", surely, possibly)
+
+
+def _reach_in_order(system: LinearSystem, start: Bools) -> tuple[Bools, Bools]:
+    """Who surely, and who possibly, is reached by contacts that follow one another in time."""
+    reached = start
+    for length, jacobian in system.stretches():
+        hops = round(length / system.step) if system.step else 1
+        for _ in range(hops):
+            new = jacobian.receivers[reached[jacobian.sources] & ~reached[jacobian.receivers]]
+            if not len(new):
+                break
+            reached = reached.copy() if system.step else spread(jacobian.graph(), reached)
+            reached[new] = True
+    if leaves_at_once(system):
+        return np.zeros_like(start), reached
+    # An agent who starts in quarantine may miss its only contact.
+    return start if (system.timeline.quarantined == 1).any() else reached, reached
+
+
+def leaves_at_once(system: LinearSystem) -> bool:
+    """Whether some step ends an infection for certain, so that a chain of them can break."""
+    return system.step * system.survey.fastest_loss >= 1 - 1e-12
+
+
+def _after_drifting(timeline: Timeline, start: Bools) -> Outlook | None:
+    scenario, network = timeline.scenario, timeline.scenario.network
+    if not isinstance(network, Proximity) or type(network.motion) is not Drift:
+        return None
+    if timeline.motion_rules or any(own.rhythm is None for own in timeline.signals.values()):
+        return None
+    parted = _parted(timeline, network)
+    if (span := lasting_span(Timeline(parted))) is None:
+        return None
+    system, everyone = LinearSystem(parted, span), np.ones_like(start)
+    surely = start
+    if system.components.has_cycle or system.survey.alone.max() == 0:
+        surely = _reach_in_order(LinearSystem(scenario, whole_duration(timeline)), start)[0]
+    if system.step:
+        # Later contacts can raise the healing rates, or fall on a step that ends every infection.
+        surely = surely & all(rule.kind != "healing_boost" for rule in scenario.interventions)
+    setting = "With no walls, agents whose velocities differ part for good, which leaves a system"
+    kind = "that is static" if span.kind == "static" else f"that repeats every {span.length:g}"
+    return Outlook(system, f"{setting} {kind}", system.components.downstream(surely), everyone)
+
+
+def _parted(timeline: Timeline, network: Proximity) -> Scenario:
+    """The scenario once only agents with equal velocities are still in touch."""
+    positions, velocities = network.start(timeline.context)
+    convoy = np.unique(velocities + 0.0, axis=0, return_inverse=True)[1].astype(np.int32)
+    weights = network.weights_for(positions[None].copy(), convoy.reshape(1, -1)).matrix()
+    labels = None if isinstance(timeline.roster.labels, range) else timeline.roster.labels
+    changes = {"network": Matrix(weights=weights, labels=labels), "policies": None}
+    if (point := timeline.resource_position) is None:
+        return timeline.scenario.with_values(changes)
+    near = network.weight_at(np.linalg.norm(positions - point, axis=1)) * ~velocities.any(axis=1)
+    resource = {"position": None, "exposure": near, "shedding": near}
+    return timeline.scenario.with_values(
+        changes | {f"disease.resource.{key}": value for key, value in resource.items()}
+    )

@@ -1,0 +1,99 @@
+"""The leading eigenvalue over time, overall and within each group of a quarantine."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from epidrift_core.arrays import Bools, Floats, Ints, distinct_rows
+from epidrift_core.interventions.confine import Confine
+from epidrift_core.interventions.contacts import Partition
+from epidrift_core.timeline import Timeline
+from meanfield.stability.spectrum import Jacobian
+from meanfield.stability.system import LinearSystem
+
+
+class Series(NamedTuple):
+    """Values that hold from one of `times` to the next, for each group.
+
+    A group's value is NaN while it has no members. `apart` says whether, at all times, the groups
+    hold everyone and no link joins two of them. `symmetric` says whether M always is.
+    """
+
+    times: Floats
+    eigenvalues: dict[str, Floats]
+    apart: bool
+    symmetric: bool
+
+
+def has_groups(timeline: Timeline) -> bool:
+    return any(isinstance(rule, Partition | Confine) for rule in timeline.scenario.interventions)
+
+
+def eigenvalue_series(system: LinearSystem) -> Series:
+    times, rows, apart, symmetric = [], [], has_groups(system.timeline), True
+    partitions = dict(_partition_groups(system.timeline))
+    for batch, stretches in system.batches():
+        piece, places = system.piece(batch, stretches), batch.places
+        is_confined = places is not None and places.groups.any()
+        place = batch.place[stretches, 0] * is_confined
+        sample, which = distinct_rows(piece.frame, piece.row, place)
+        measured = []
+        for stretch in sample.tolist():
+            jacobian, groups = system.jacobian(piece, stretch), partitions
+            if places is not None:
+                groups = groups | dict(_regions(system.timeline, places.groups[place[stretch]]))
+            groups = {name: _padded(members, system.nodes) for name, members in groups.items()}
+            apart = apart and _are_apart(jacobian, list(groups.values()))
+            symmetric = symmetric and jacobian.is_symmetric()
+            own = {name: jacobian.among(m).abscissa() for name, m in groups.items() if m.any()}
+            measured.append({"all": jacobian.abscissa(), **own})
+        times.append(piece.times[:-1])
+        rows.extend(measured[index] for index in which.tolist())
+    names = dict.fromkeys(name for row in rows for name in row)
+    values = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
+    return Series(np.append(np.concatenate(times), system.span.end), values, apart, symmetric)
+
+
+def _partition_groups(timeline: Timeline) -> Iterator[tuple[str, Bools]]:
+    rules = [rule for rule in timeline.weight_rules if isinstance(rule, Partition)]
+    for index, rule in enumerate(rules):
+        prefix = f"partition {index + 1}, " if len(rules) > 1 else ""
+        membership = rule.membership(timeline.context)
+        for number in np.unique(membership).tolist():
+            name = f"group {number + 1}" if number < len(rule.groups) else "others"
+            yield prefix + name, membership == number
+
+
+def _regions(timeline: Timeline, region: Ints) -> Iterator[tuple[str, Bools]]:
+    numbers = [n + 1 for n, rule in enumerate(timeline.motion_rules) if isinstance(rule, Confine)]
+    for index, number in enumerate(numbers):
+        yield f"inside {index + 1}" if len(numbers) > 1 else "inside", region == number
+    if numbers:
+        yield "outside", region == 0
+
+
+def _padded(members: Bools, nodes: int) -> Bools:
+    """The resource belongs to no group."""
+    return np.append(members, np.zeros(nodes - len(members), dtype=bool))
+
+
+def _are_apart(jacobian: Jacobian, groups: list[Bools]) -> bool:
+    """Whether each node lies in a group that no link enters or leaves."""
+    covered = np.zeros(len(jacobian.loss), dtype=bool)
+    for members in groups:
+        if np.array_equal(members[jacobian.receivers], members[jacobian.sources]):
+            covered |= members
+    return bool(covered.all())
+
+
+def moving_average(times: Floats, values: Floats, window: float) -> Floats:
+    """At each of `times`, the mean over the `window` before it, of the values that are not NaN."""
+    known, lengths = ~np.isnan(values), np.diff(times)
+
+    def over_window(heights: Floats) -> Floats:
+        integral = np.append(0.0, np.cumsum(heights * lengths))
+        return np.asarray(integral - np.interp(times - window, times, integral))
+
+    total, time = over_window(np.where(known, values, 0.0)), over_window(known.astype(float))
+    return np.asarray(np.divide(total, time, out=np.append(values, values[-1]), where=time > 0))

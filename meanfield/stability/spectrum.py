@@ -1,0 +1,157 @@
+"""The matrix M of one stretch, and its leading eigenvalue."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse import linalg as sparse_linalg
+
+from epidrift_core.arrays import Bools, Floats, Ints
+from epidrift_core.errors import UnsupportedError
+
+_DENSE_UP_TO = 150
+_RESTARTS = 100
+# Left and right eigenvectors that overlap less than this mark an eigenvalue as ill-conditioned.
+_LEAST_OVERLAP = 1e-3
+_MOST_INVERSIONS = 2000
+
+
+class Jacobian(NamedTuple):
+    """M: non-negative `gains` at (`receivers`, `sources`), less `loss` on the diagonal."""
+
+    receivers: Ints
+    sources: Ints
+    gains: Floats
+    loss: Floats
+
+    @staticmethod
+    def from_dense(matrix: Floats) -> "Jacobian":
+        """From a matrix with no negative entry."""
+        receivers, sources = np.nonzero(matrix)
+        return Jacobian(receivers, sources, matrix[receivers, sources], np.zeros(len(matrix)))
+
+    def dense(self) -> Floats:
+        size = len(self.loss)
+        places = self.receivers.astype(np.int64) * size + self.sources
+        gains = np.bincount(places, self.gains, size * size).reshape(size, size)
+        return np.asarray(gains - np.diag(self.loss))
+
+    def graph(self) -> Any:
+        """The gains alone, as a sparse array."""
+        shape = (len(self.loss),) * 2
+        return sparse.csr_array((self.gains, (self.receivers, self.sources)), shape=shape)
+
+    def inflow(self) -> Floats:
+        """Each row's sum of gains."""
+        return np.bincount(self.receivers, self.gains, len(self.loss)).astype(float)
+
+    def among(self, nodes: Bools) -> "Jacobian":
+        """The rows and columns of these nodes."""
+        kept, place = nodes[self.receivers] & nodes[self.sources], np.cumsum(nodes) - 1
+        ends = place[self.receivers[kept]], place[self.sources[kept]]
+        return Jacobian(*ends, self.gains[kept], self.loss[nodes])
+
+    def is_symmetric(self) -> bool:
+        forward = np.argsort(self.receivers.astype(np.int64) * len(self.loss) + self.sources)
+        backward = np.argsort(self.sources.astype(np.int64) * len(self.loss) + self.receivers)
+        return (
+            np.array_equal(self.receivers[forward], self.sources[backward])
+            and np.array_equal(self.sources[forward], self.receivers[backward])
+            and np.array_equal(self.gains[forward], self.gains[backward])
+        )
+
+    def abscissa(self) -> float:
+        """The eigenvalue with the largest real part, which is real. Minus infinity if empty."""
+        linked = np.zeros(len(self.loss), dtype=bool)
+        linked[self.receivers] = linked[self.sources] = True
+        best = -float(self.loss[~linked].min(initial=np.inf))
+        if not linked.any():
+            return best
+        rest = self.among(linked)
+        if len(rest.loss) <= _DENSE_UP_TO and np.array_equal(dense := rest.dense(), dense.T):
+            return max(best, float(np.linalg.eigvalsh(dense)[-1]))
+        return _largest_over_blocks(rest, best)
+
+    def log_norm(self, step: float) -> float:
+        """λ_max((M + Mᵀ)/2), or (‖I + hM‖ − 1)/h for a step h. No vector grows faster."""
+        if not step:
+            ends = np.append(self.receivers, self.sources), np.append(self.sources, self.receivers)
+            return Jacobian(*ends, np.tile(self.gains / 2, 2), self.loss).abscissa()
+        # The norm of X is the leading eigenvalue of [[0, X], [Xᵀ, 0]].
+        nodes = np.arange(size := len(self.loss))
+        rows, columns = np.append(self.receivers, nodes), np.append(self.sources, nodes) + size
+        entries = np.append(self.gains, np.maximum(1 / step - self.loss, 0))
+        ends = np.append(rows, columns), np.append(columns, rows)
+        return Jacobian(*ends, np.tile(entries, 2), np.full(2 * size, 1 / step)).abscissa()
+
+
+def _largest_over_blocks(jacobian: Jacobian, best: float) -> float:
+    """The spectrum is the union of those of the strongly connected blocks."""
+    count, block = csgraph.connected_components(jacobian.graph(), connection="strong")
+    within = block[jacobian.receivers] == block[jacobian.sources]
+    inner = Jacobian(*(part[within] for part in jacobian[:3]), jacobian.loss)  # type: ignore[call-arg,arg-type]
+    order = np.argsort(block, kind="stable")
+    starts = np.searchsorted(block[order], np.arange(count + 1))
+    sums = (inner.inflow() - inner.loss)[order]
+    # A block's eigenvalue lies between its least and its greatest row sum.
+    highs = np.maximum.reduceat(sums, starts[:-1])
+    best = max(best, float(np.minimum.reduceat(sums, starts[:-1]).max()))
+    matrix = (inner.graph() - sparse.diags_array(inner.loss)).tocsr()[order][:, order]
+    for number in np.argsort(-highs):
+        if highs[number] <= best + 1e-14 * abs(best):
+            break
+        own = slice(starts[number], starts[number + 1])
+        best = max(best, _perron_root(matrix[own, own]))
+    return best
+
+
+def _perron_root(matrix: Any) -> float:
+    """The leading eigenvalue of an irreducible block."""
+    try:
+        value, overlap = _dense(matrix) if matrix.shape[0] <= _DENSE_UP_TO else _krylov(matrix)
+    except sparse_linalg.ArpackError:
+        return _inverse_iteration(matrix)
+    return value if overlap >= _LEAST_OVERLAP else _inverse_iteration(matrix)
+
+
+def _dense(matrix: Any) -> tuple[float, float]:
+    values, left, right = linalg.eig(matrix.toarray(), left=True)
+    top = values.real.argmax()
+    return float(values[top].real), float(abs(np.vdot(left[:, top], right[:, top])))
+
+
+def _krylov(matrix: Any) -> tuple[float, float]:
+    # The shift keeps the eigenvalue away from 0, where a relative tolerance cannot be met.
+    size, shift = matrix.shape[0], 2 * float(abs(matrix).max())
+    shifted = matrix + shift * sparse.eye_array(size)
+    options = {"k": 1, "v0": np.ones(size), "maxiter": _RESTARTS, "tol": 1e-13}
+    if not (matrix != matrix.T).nnz:
+        return float(sparse_linalg.eigsh(shifted, which="LA", **options)[0][0]) - shift, 1.0
+    values, right = sparse_linalg.eigs(shifted, which="LR", **options)
+    left = sparse_linalg.eigs(shifted.T, which="LR", **options)[1]
+    return float(values[0].real) - shift, float(abs(np.vdot(left, right)))
+
+
+def _inverse_iteration(matrix: Any) -> float:
+    """Noda's iteration, for long chains and lattices, where the other methods stall or stray.
+
+    Each round rescales the matrix by its new vector, so that the row sums close in on the
+    eigenvalue and nothing underflows.
+    """
+    size, slack = matrix.shape[0], 1e-13 * float(abs(matrix).max())
+    previous = np.inf
+    for _ in range(_MOST_INVERSIONS):
+        sums = matrix.sum(axis=1)
+        high = float(sums.max())
+        if high - sums.min() <= slack or previous - high <= slack:
+            return high
+        shifted = ((high + slack) * sparse.eye_array(size) - matrix).tocsc()
+        factors = sparse_linalg.splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+        vector = factors.solve(np.ones(size))
+        matrix = sparse.diags_array(1 / vector) @ matrix @ sparse.diags_array(vector)
+        previous = high
+    raise UnsupportedError(
+        f"The leading eigenvalue of a block of {size:,} agents did not settle. It is at most "
+        f'{previous:.6g}. Follow the epidemic with ed.run(scenario, "meanfield") instead.'
+    )

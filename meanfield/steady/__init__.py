@@ -1,0 +1,1 @@
+"""Where the mean field settles: an equilibrium, or a cycle."""

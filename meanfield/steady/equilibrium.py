@@ -1,0 +1,86 @@
+"""The endemic equilibrium of a static mean field, by Newton's method.
+
+At rest q = τp/μ, so p = G(p) = f / (δ + τ + (1 + τ/μ) f), where f is the force of infection.
+G rises and is concave, so Newton's method falls from above to the greatest fixed point, and
+cannot stray to the disease-free one.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from epidrift_core.arrays import Floats
+from meanfield.steady.support import Support, unsettled
+
+_MOST_STEPS = 200
+_DENSE_UP_TO = 300
+
+
+def find_equilibrium(support: Support) -> tuple[Floats, Floats]:
+    """Each node's value, with the resource last, and each agent's q."""
+    rest, free = _Rest(support), support.free
+    state = (free | support.full) / rest.crowding
+    if support.system.timeline.has_resource:
+        state[-1] = rest.image(state)[0][-1]
+    for _ in range(_MOST_STEPS):
+        image, slopes = rest.image(state)
+        scale = np.maximum(state, 1)[free]
+        if (np.abs(residual := (image - state)[free]) <= 1e-15 * scale).all():
+            break
+        change = _solve(sparse.eye_array(len(residual)) - slopes[free][:, free], residual)
+        state[free] = np.clip(state[free] + change, 0, rest.ceiling[free])
+        if (np.abs(change) <= 1e-12 * scale).all():
+            break
+    else:
+        raise unsettled()
+    agents = support.system.timeline.agents
+    return state, (state * (rest.crowding - 1))[:agents]
+
+
+class _Rest:
+    """G and its derivative. For the resource, G is c·p / δ_w."""
+
+    def __init__(self, support: Support) -> None:
+        system = support.system
+        timeline, (batch, stretches) = system.timeline, next(system.batches())
+        rates, row, agents = batch.rates, batch.row[stretches.start, 0], timeline.agents
+        self._jacobian = system.first_jacobian()
+        self._step = system.step if timeline.scenario.transmission == "independent" else 0.0
+        self._is_agent = np.arange(system.nodes) < agents
+        self._caution, self.crowding = np.zeros(system.nodes), np.ones(system.nodes)
+        self._caution[:agents] = rates.caution[row]
+        if timeline.has_quarantine:
+            self.crowding += rates.quarantine_rate[row] / rates.release_rate[row]
+        self.ceiling = np.where(self._is_agent, 1 / self.crowding, np.inf)
+
+    def image(self, state: Floats) -> tuple[Floats, Any]:
+        force, slopes = self._force(state)
+        loss = self._jacobian.loss
+        below = loss + self._is_agent * self.crowding * force
+        below[below == 0] = 1.0
+        return force / below, (sparse.diags_array(loss / below**2) @ slopes).tocsr()
+
+    def _force(self, state: Floats) -> tuple[Floats, Any]:
+        receivers, sources, gains, _ = self._jacobian
+        size, step = len(state), self._step
+        caution = self._caution[receivers] * self._is_agent[sources]
+        rates, margins = gains * (1 - caution * state[receivers]), np.ones(len(gains))
+        if step:
+            escapes = np.log1p(-np.minimum(step * rates * state[sources], 1 - 1e-16))
+            escape = np.bincount(receivers, escapes, size)
+            force, margins = -np.expm1(escape) / step, np.exp(escape[receivers] - escapes)
+        else:
+            force = np.bincount(receivers, rates * state[sources], size).astype(float)
+        own = np.bincount(receivers, margins * gains * caution * state[sources], size)
+        others = self._jacobian._replace(gains=margins * rates).graph()
+        return force, others - sparse.diags_array(own.astype(float))
+
+
+def _solve(matrix: Any, target: Floats) -> Floats:
+    """GMRES suits well-mixed graphs, and factorising suits lattices, where it stalls."""
+    if len(target) <= _DENSE_UP_TO:
+        return np.asarray(np.linalg.lstsq(matrix.toarray(), target)[0])
+    solution, failed = linalg.gmres(matrix, target, rtol=1e-8, restart=40, maxiter=10)
+    return np.asarray(linalg.spsolve(matrix.tocsc(), target) if failed else solution)

@@ -1,0 +1,75 @@
+"""Which agents a steady state can involve, and when there is no single one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epidrift_core.arrays import Bools, Floats
+from epidrift_core.errors import UnsupportedError, shown
+from epidrift_core.timeline import Timeline
+from meanfield.stability.growth import growth
+from meanfield.stability.outlook import find_outlook, first_cases
+from meanfield.stability.span import lasting_span
+from meanfield.stability.system import LinearSystem
+
+_RUN_INSTEAD = 'Use ed.run(scenario, "meanfield") with a long duration.'
+_NEGLIGIBLE = 1e-9
+
+
+class Support(NamedTuple):
+    """The system that holds in the long run, and two sorts of node. All others end at 0.
+
+    Attributes:
+        system: That system.
+        free: Nodes whose values are to be found.
+        full: Agents who are reached and never heal, and so end at 1.
+    """
+
+    system: LinearSystem
+    free: Bools
+    full: Bools
+
+
+def find_support(timeline: Timeline) -> Support:
+    """Raises UnsupportedError unless the scenario settles, and its rates alone say where."""
+    if timeline.feedback:
+        raise _refusal(f"{timeline.feedback[0].kind} depends on the course of the epidemic")
+    if timeline.scenario.noise is not None:
+        raise _refusal("With noise the mean field never comes to rest")
+    start = first_cases(timeline)
+    outlook = lasting_span(timeline) and find_outlook(timeline, start | ~start.any(), None)
+    if not outlook:
+        raise _refusal("This scenario is not known to be static or periodic")
+    system, reached = outlook.system, outlook.possibly
+    if timeline.has_quarantine and (kept := system.survey.releasing == 0).any():
+        raise _history(timeline, kept, "is never released from quarantine")
+    full = reached & (system.survey.alone == 0)
+    if full[timeline.agents :].any():
+        raise _refusal("The resource never decays, so it has no steady level")
+    lasts = full.any() or growth(system, among=reached).sign > 0
+    return Support(system, reached & ~full & lasts, full)
+
+
+def check_full(timeline: Timeline, support: Support, peaks: Floats) -> None:
+    """An agent who never heals ends at 1 only if it starts there, or infection keeps coming."""
+    if not support.full.any():
+        return
+    starved = support.full.copy()
+    starved[: timeline.agents] &= timeline.infected < 1
+    for jacobian in support.system.distinct_jacobians():
+        starved[jacobian.receivers[peaks[jacobian.sources] > _NEGLIGIBLE]] = False
+    if starved.any():
+        raise _history(timeline, starved, "never heals and has no lasting source of infection")
+
+
+def unsettled() -> UnsupportedError:
+    return _refusal("The search for the steady state did not settle")
+
+
+def _history(timeline: Timeline, agents: Bools, what: str) -> UnsupportedError:
+    label = shown(timeline.roster.labels[int(np.argmax(agents))])
+    return _refusal(f"Agent {label} {what}, so the end depends on the course of the epidemic")
+
+
+def _refusal(reason: str) -> UnsupportedError:
+    return UnsupportedError(f"{reason}. {_RUN_INSTEAD}")
