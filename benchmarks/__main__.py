@@ -1,0 +1,101 @@
+"""Run the benchmarks, and print each figure beside its target."""
+
+import argparse
+import platform
+import subprocess
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+
+import psutil
+
+from benchmarks import exact_chain, mean_field, moving_agents, scale, static_agents
+from benchmarks.report import Line
+from epidrift_core.limits import available_cores
+
+FOLDER = Path(__file__).resolve().parent
+SCRIPTS = ("reading", "growth", "video")
+ONLY_WHEN_NAMED = ("exact-28",)
+
+
+def run_script(name: str, quick: bool) -> Iterator[Line]:
+    """Run a benchmark that stands alone, and prints for itself."""
+    takes_quick = "--quick" in (FOLDER / f"{name}.py").read_text(encoding="utf-8")
+    command = [sys.executable, "-m", f"benchmarks.{name}", *["--quick"] * (quick and takes_quick)]
+    if status := subprocess.run(command, cwd=FOLDER.parent, check=False).returncode:
+        yield Line("script", f"ended with status {status}", correct=False)
+
+
+BENCHMARKS: dict[str, Callable[[bool], Iterator[Line]]] = {
+    "exact": exact_chain.benchmark,
+    "single-run": static_agents.single_run,
+    "ensemble": static_agents.ensemble,
+    "moving": moving_agents.benchmark,
+    "meanfield": mean_field.benchmark,
+    "exact-26": scale.exact_26,
+    "exact-28": scale.exact_28,
+    "long-line": scale.long_line,
+    "million-moving": scale.million_moving,
+    "million-siq": scale.million_siq,
+    "tenfold": scale.tenfold,
+    "duration": scale.memory_by_duration,
+    "start-up": scale.start_up,
+    **{name: partial(run_script, name) for name in SCRIPTS},
+}
+
+
+def hardware() -> str:
+    processor, details = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    for line in details.read_text().splitlines() if details.exists() else []:
+        if line.startswith("model name"):
+            processor = line.partition(":")[2].strip()
+    packages = ("epidrift", "numpy", "scipy", "numba", "mesa", "EoN")
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
+    return (
+        f"{processor}, {available_cores()} cores, {psutil.virtual_memory().total / 1e9:.0f} GB, "
+        f"{platform.system()}\nPython {platform.python_version()}, {versions}"
+    )
+
+
+def run(name: str, quick: bool) -> list[Line]:
+    """Print one benchmark's lines as they come. If it breaks, the others still run."""
+    print(f"\n== {name} ==", flush=True)
+    lines = []
+    try:
+        for line in BENCHMARKS[name](quick):
+            lines.append(line)
+            print(line.text(judged=not quick), flush=True)
+    except Exception:
+        traceback.print_exc()
+        lines.append(Line("benchmark", "broke", correct=False))
+    return lines
+
+
+def main() -> int:
+    """The exit status is 1 for a wrong answer or a crash. A missed target is only reported."""
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    usual = [name for name in BENCHMARKS if name not in ONLY_WHEN_NAMED]
+    choices = f"{', '.join(usual)}; and only when named, {', '.join(ONLY_WHEN_NAMED)}"
+    parser.add_argument("names", nargs="*", metavar="NAME", help=choices)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that all works")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.names if name not in BENCHMARKS]:
+        parser.error(f"{unknown[0]} is unknown. The names are: {choices}.")
+    print(hardware())
+    print("Each time is a median after a warm-up. Memory is the peak of that side's own process.")
+    if arguments.quick:
+        print("Sizes are reduced, so the targets do not apply.")
+    results = {name: run(name, arguments.quick) for name in arguments.names or usual}
+    wrong = [name for name, lines in results.items() if any(x.correct is False for x in lines)]
+    short = [name for name, lines in results.items() if any(x.met is False for x in lines)]
+    print(f"\nWrong or broken: {', '.join(wrong) or 'none'}")
+    if not arguments.quick:
+        print(f"Short of a target: {', '.join(short) or 'none'}")
+    return 1 if wrong else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

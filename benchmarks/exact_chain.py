@@ -1,0 +1,70 @@
+"""The exact chain on a moving crowd, against a sparse generator and SciPy's expm_multiply."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply
+from scipy.spatial.distance import cdist
+
+import epidrift as ed
+from benchmarks.agreement import within
+from benchmarks.measuring import Work, measure
+from benchmarks.report import Line, speed_up, timed
+from benchmarks.workloads import FRAME, RADIUS, Crowd, bouncing, first_cases
+from epidrift_core.arrays import Floats
+
+
+def benchmark(quick: bool) -> Iterator[Line]:
+    size, warm_up = (14, 10) if quick else (20, 20), (14, 2)
+    yield Line(f"Exact chain, {size[0]} bouncing agents, {size[1]} frames of {FRAME}")
+    yield timed("epidrift", ours := measure(with_epidrift, size, warm_up))
+    yield timed("SciPy expm_multiply", baseline := measure(with_scipy, size, warm_up))
+    yield speed_up("ratio", ours, baseline, 20, 60)
+    yield within("each agent's chance at each frame", ours.answer, baseline.answer, 1e-8)
+
+
+def with_epidrift(size: tuple[int, int]) -> Work:
+    scenario = bouncing(size)
+    return lambda: ed.run(scenario, "exact").infected
+
+
+def with_scipy(size: tuple[int, int]) -> Work:
+    agents, frames = size
+    crowd = Crowd.drawn(agents)
+
+    def work() -> Floats:
+        chain = _Chain(agents)
+        chances = np.zeros(2**agents)
+        chances[first_cases(agents) @ (1 << np.arange(agents))] = 1
+        infected = [chances @ chain.bits]
+        for _ in range(frames):
+            squares = cdist(crowd.positions, crowd.positions, "sqeuclidean")
+            weights = np.where(squares < RADIUS**2, np.exp(-squares), 0.0)
+            chances = expm_multiply(chain.generator(weights, FRAME), chances)
+            infected.append(chances @ chain.bits)
+            crowd.move()
+        return np.array(infected)
+
+    return work
+
+
+class _Chain:
+    """What all frames share: each state's bits, and the states that it can move to."""
+
+    def __init__(self, agents: int) -> None:
+        states = np.arange(2**agents, dtype=np.int32)[:, None]
+        flips = 1 << np.arange(agents, dtype=np.int32)
+        self.is_infected = (states & flips) != 0
+        self.bits = self.is_infected.astype(float)
+        self.targets = np.hstack([states ^ flips, states]).ravel()
+        self.starts = np.arange(2**agents + 1, dtype=np.int32) * (agents + 1)
+
+    def generator(self, weights: Floats, span: float) -> Any:
+        """The generator times `span`, written straight into compressed columns, with no sort."""
+        rates = np.where(self.is_infected, span, self.bits @ (span * weights.T))
+        values = np.hstack([rates, -rates.sum(axis=1, keepdims=True)]).ravel()
+        matrix = sparse.csc_array((values, self.targets.copy(), self.starts.copy()))
+        matrix.eliminate_zeros()
+        return matrix

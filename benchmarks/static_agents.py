@@ -1,0 +1,104 @@
+"""Agents on static graphs, against `fast_SIS` from EoN (Miller and Ting)."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import epidrift as ed
+from benchmarks.agreement import same_mean, typical_run
+from benchmarks.measuring import Work, measure, whole_run
+from benchmarks.report import Line, speed_up, timed
+from benchmarks.workloads import BARABASI_INFECTION_RATE, barabasi, barabasi_matrix, first_cases
+from epidrift_core.arrays import Floats
+
+_SINGLE_DURATION = 5.0
+_ENSEMBLE_DURATION = 10.0
+_ENSEMBLE_AGENTS = 10
+_ENSEMBLE_INFECTION_RATE = 0.2
+_RUNS_FOR_SPREAD = 60
+
+
+def single_run(quick: bool) -> Iterator[Line]:
+    agents, warm_up = 20_000 if quick else 100_000, 1000
+    build = partial(barabasi, _SINGLE_DURATION)
+    prepare = partial(whole_run, build, "agents", replicates=1)
+    yield Line(f"One stochastic run, Barabási–Albert graph of {agents:,}, T = 5")
+    yield timed("epidrift", ours := measure(prepare, agents, warm_up))
+    lean = measure(partial(prepare, per_agent=False), agents, warm_up)
+    yield timed("epidrift, per_agent=False", lean)
+    yield timed("EoN fast_SIS", baseline := measure(single_run_with_eon, agents, warm_up))
+    yield speed_up("ratio", ours, baseline, 100, 300)
+    yield speed_up("ratio, per_agent=False", lean, baseline, 100, 300)
+    spread = other_runs(build(agents))
+    yield typical_run("EoN's run among epidrift's", baseline.answer, spread)
+    yield typical_run("the timed run among them", ours.answer[0], spread)
+
+
+def other_runs(scenario: ed.Scenario) -> Floats:
+    """Runs × times of prevalence, from a seed that no timed run has."""
+    result = ed.run(scenario, replicates=_RUNS_FOR_SPREAD, seed=99, per_agent=False)
+    assert result.prevalence_samples is not None
+    return result.prevalence_samples
+
+
+def ensemble(quick: bool) -> Iterator[Line]:
+    replicates, fewer = (20_000, 2000) if quick else (200_000, 10_000)
+    yield Line(f"{replicates:,} replicates, complete graph of {_ENSEMBLE_AGENTS}, T = 10")
+    yield timed("epidrift", ours := measure(ensemble_with_epidrift, replicates, 100))
+    lean = measure(partial(ensemble_with_epidrift, per_agent=False), replicates, 100)
+    yield timed("epidrift, per_agent=False", lean)
+    baseline = measure(ensemble_with_eon, fewer, 10).scaled(replicates / fewer)
+    yield timed(f"EoN fast_SIS, scaled from {fewer:,}", baseline)
+    yield speed_up("ratio", ours, baseline, 100, 400)
+    yield speed_up("ratio, per_agent=False", lean, baseline, 100, 400)
+    (mean, error), (their_mean, their_error) = ours.answer, baseline.answer
+    yield same_mean("mean prevalence", mean, their_mean, np.hypot(error, their_error))
+
+
+def complete_graph(agents: int = _ENSEMBLE_AGENTS) -> ed.Scenario:
+    return ed.Scenario(
+        disease=ed.SIS(infection_rate=_ENSEMBLE_INFECTION_RATE, healing_rate=1.0),
+        network=ed.Complete(agents),
+        initial=ed.Initial(fraction=1.0),
+        duration=_ENSEMBLE_DURATION,
+    )
+
+
+def ensemble_with_epidrift(replicates: int, **options: Any) -> Work:
+    return whole_run(complete_graph, "agents", _ENSEMBLE_AGENTS, replicates=replicates, **options)
+
+
+def single_run_with_eon(agents: int) -> Work:
+    import networkx as nx
+
+    graph = nx.from_scipy_sparse_array(barabasi_matrix(agents))
+    infected = np.flatnonzero(first_cases(agents)).tolist()
+    times, rng = np.linspace(0, _SINGLE_DURATION, 101), np.random.default_rng(3)
+    return partial(_eon_prevalence, graph, BARABASI_INFECTION_RATE, infected, times, rng)
+
+
+def ensemble_with_eon(replicates: int) -> Work:
+    import networkx as nx
+
+    graph = nx.complete_graph(_ENSEMBLE_AGENTS)
+    times, rng = np.linspace(0, _ENSEMBLE_DURATION, 101), np.random.default_rng(4)
+    one_run = partial(_eon_prevalence, graph, _ENSEMBLE_INFECTION_RATE, list(graph), times, rng)
+
+    def work() -> tuple[Floats, Floats]:
+        runs = np.array([one_run() for _ in range(replicates)])
+        return runs.mean(axis=0), runs.std(axis=0, ddof=1) / np.sqrt(replicates)
+
+    return work
+
+
+def _eon_prevalence(
+    graph: Any, infection_rate: float, infected: list[int], times: Floats, rng: np.random.Generator
+) -> Any:
+    import EoN
+
+    events, _, counts = EoN.fast_SIS(
+        graph, infection_rate, 1.0, initial_infecteds=infected, tmax=times[-1], rng=rng
+    )
+    return counts[np.searchsorted(events, times, side="right") - 1] / len(graph)
