@@ -1,0 +1,271 @@
+"""How a static epidemic ends: the mean time to extinction, and what it looks like until then.
+
+A small chain is solved by elimination, and a large one is stepped until it settles. Neither
+subtracts, so a mean time of 1e200 is as accurate as one of 1.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from epidrift_core.arrays import Bools, Floats
+from epidrift_core.errors import ScenarioError, UnsupportedError
+from epidrift_core.limits import require_memory
+from epidrift_core.playback import Playback
+from epidrift_core.timeline import Timeline
+from markov2n import dense
+from markov2n.dynamics import Dynamics, dynamics_of
+from markov2n.forces import Forces, forces_on
+from markov2n.layout import Grouping, Layout, plan, refuse_other_models
+from markov2n.settling import LEAST_CHANCE, SETTLING_VECTORS, SlowMode, settle
+from markov2n.space import (
+    HEALING,
+    QUARANTINE,
+    RELEASE,
+    Marginals,
+    extinct_states,
+    first_distribution,
+    make_space,
+    marginals,
+)
+from markov2n.team import Team
+
+_ALWAYS_DENSE = 1100
+_MOST_STEPS = 1e6
+# Roughly the nanoseconds that `decay_rate` may take, and the fewest steps that settling needs.
+_QUICK_COST, _FEWEST_STEPS = 5e9, 2000
+# A leak from every state keeps elimination from overflowing, and changes no eigenvector.
+_GUARD_LEAK = LEAST_CHANCE * 1e-15
+_MOST_SQUARINGS = 36
+
+
+class Survivors(NamedTuple):
+    """The limit of the distribution given that someone is infected, and how fast it fades."""
+
+    marginals: Marginals
+    decay_rate: float
+    notes: list[str]
+
+
+def mean_time(timeline: Timeline, workers: int = 1) -> float:
+    """The mean time until no agent is in I. It is infinite if that may never happen."""
+    _require_static(timeline)
+    if not timeline.infected.any():
+        return 0.0
+    layout = plan(timeline, first_states_matter=False)
+    with _ending(layout, layout.classes, timeline.infected, timeline.quarantined, workers) as chain:
+        return chain.mean_time()
+
+
+def survivors(timeline: Timeline, workers: int = 1) -> Survivors:
+    """The quasi-stationary distribution that the timeline's first cases lead to."""
+    _require_static(timeline)
+    if not timeline.infected.any():
+        raise ScenarioError("nobody starts infected, so nothing survives. Give a case.", "initial")
+    layout = plan(timeline, first_states_matter=False)
+    notes = []
+    if not _is_irreducible(layout):
+        layout = plan(timeline)
+        notes.append("Not every state leads to every other, so this may depend on the first cases.")
+    parts = []
+    for grouping in layout.chains:
+        with _ending(layout, grouping, timeline.infected, timeline.quarantined, workers) as chain:
+            shape, rate = chain.slow_mode()
+            parts.append(marginals(chain.dynamics.space, shape))
+    if not rate:
+        notes.append(_NEVER_ENDS if chain.may_never_end() else _TOO_SLOW + " It is given as 0.")
+    return Survivors(layout.by_agent(parts), rate, layout.notes() + notes)
+
+
+def decay_rate(timeline: Timeline) -> float:
+    """The rate at which the chance that anyone is infected falls in the long run.
+
+    It is the slowest rate that any first cases give, and 0 only if the epidemic can last for ever.
+
+    Raises:
+        UnsupportedError: If the timeline is not static, the answer would take more than a few
+            seconds, or the rate is too small for a float.
+    """
+    _require_static(timeline)
+    layout = plan(timeline, first_states_matter=False)
+    if layout.states > 2 * _ALWAYS_DENSE and layout.cost * _FEWEST_STEPS > _QUICK_COST:
+        raise UnsupportedError(
+            f"The exact chain has {layout.states:,} states, too many for a quick decay rate. "
+            "ed.quasi_stationary(scenario) takes the time that it needs."
+        )
+    anyone, nobody = np.full(timeline.agents, 0.5), np.zeros(timeline.agents)
+    with _ending(layout, layout.classes, anyone, nobody, 1, _QUICK_COST) as chain:
+        if chain.may_never_end():
+            return 0.0
+        if rate := chain.slow_mode()[1]:
+            return rate
+    raise UnsupportedError(_TOO_SLOW)
+
+
+_NEVER_ENDS = "The epidemic can last for ever, so the decay rate is 0."
+_TOO_SLOW = f"The decay rate is positive, but under about {LEAST_CHANCE:g}: too small to compute."
+
+
+def _require_static(timeline: Timeline) -> None:
+    refuse_other_models(timeline)
+    if not timeline.is_static:
+        raise UnsupportedError(
+            "Extinction is worked out for weights and rates that never change, and these do. "
+            'Use ed.run(scenario, "exact").extinction_probability, which follows them over time.'
+        )
+
+
+def _forces(timeline: Timeline, grouping: Grouping) -> Forces:
+    batch = next(iter(Playback(timeline, self_weights=False)))
+    return forces_on(batch, 0, 1, grouping.group, grouping.members)
+
+
+def _is_irreducible(layout: Layout) -> bool:
+    """Whether every agent recovers and can lead to the infection of every other."""
+    forces = _forces(layout.timeline, layout.classes)
+    contact, rates = forces.contact[0], forces.rates[0]
+    parts = csgraph.connected_components(contact > 0, connection="strong")[0]
+    is_connected = parts == 1 and (contact.any() or layout.timeline.agents == 1)
+    is_released = not layout.timeline.has_quarantine or rates[RELEASE].all()
+    return bool(is_connected and is_released and (rates[HEALING] + rates[QUARANTINE]).all())
+
+
+def _reached(links: Bools, start: Bools) -> Bools:
+    """Where a path can lead from the start, when [x, y] says that x leads to y."""
+    graph = sparse.csr_array(links)
+    steps = csgraph.dijkstra(graph, indices=np.flatnonzero(start), min_only=True, unweighted=True)
+    return np.asarray(np.isfinite(steps))
+
+
+@contextmanager
+def _ending(
+    layout: Layout,
+    grouping: Grouping,
+    infected: Floats,
+    quarantined: Floats,
+    workers: int,
+    most_cost: float = math.inf,
+) -> Iterator["_Ending"]:
+    space, forces = (
+        make_space(grouping.sizes, layout.compartments),
+        _forces(layout.timeline, grouping),
+    )
+    what = f"Following a chain of {space.states:,} states to extinction"
+    require_memory(8 * space.states * (SETTLING_VECTORS + 3), what, "Use fewer agents.")
+    start = first_distribution(space, grouping.group, infected, quarantined)
+    rates, first = forces.rates[0], marginals(space, start)
+    can_catch = (first.quarantined < 1) | (rates[RELEASE] > 0)
+    can_be_ill = _reached((forces.contact[0] > 0) & can_catch, first.infected > 0)
+    has_carrier = bool((can_be_ill & (rates[HEALING] + rates[QUARANTINE] == 0)).any())
+    with Team(workers) as team:
+        dynamics = dynamics_of(layout.timeline.scenario, space, forces, 0, team)
+        yield _Ending(dynamics, start, has_carrier, most_cost)
+
+
+@dataclass
+class _Ending:
+    """A chain on its way to extinction. A carrier is an agent who may be infected for ever."""
+
+    dynamics: Dynamics
+    start: Floats
+    has_carrier: bool
+    most_cost: float
+    _is_trapped: bool = False
+
+    def may_never_end(self) -> bool:
+        return self.has_carrier or self._is_trapped
+
+    def mean_time(self) -> float:
+        if self.has_carrier:
+            return math.inf
+        if mode := self._settle(least_mass=1e-30):
+            rest = mode.mass / mode.loss if mode.loss > LEAST_CHANCE else math.inf
+            steps = mode.steps_survived + rest
+        else:
+            alive, visits, _ = self._eliminate()
+            if self._is_trapped:
+                return math.inf
+            from_each = visits.sum(axis=1)
+            is_sure = from_each.max() < 1 / LEAST_CHANCE
+            steps = float(self.start[alive] @ from_each) if is_sure else math.inf
+        if not math.isfinite(time := steps * self.dynamics.tick):
+            raise UnsupportedError(
+                f"The mean time to extinction is finite, but beyond about {1 / LEAST_CHANCE:g}: "
+                "too long to compute. ed.quasi_stationary(scenario) gives the state that lasts."
+            )
+        return time
+
+    def slow_mode(self) -> tuple[Floats, float]:
+        """The quasi-stationary distribution and its decay rate, which is 0 if it underflows."""
+        if mode := self._settle(least_mass=0.0):
+            shape, loss = mode.shape, mode.loss
+        else:
+            alive, visits, leak = self._eliminate()
+            shape = np.zeros(len(self.start))
+            shape[alive] = _dominant(self.start[alive], visits, leak)
+            loss = float(shape[alive] @ leak)
+        if loss > 1 - 1e-8:
+            raise UnsupportedError(
+                "The epidemic is certain to end within a few steps, so it has no quasi-stationary "
+                "distribution. Use a shorter time_step."
+            )
+        is_zero = self.may_never_end() or loss <= LEAST_CHANCE
+        return shape, 0.0 if is_zero else -self.dynamics.log_survival(loss, 1.0)
+
+    def _settle(self, least_mass: float) -> SlowMode | None:
+        """The slow mode by stepping, or None where elimination should find the answer."""
+        states, cost = self.dynamics.space.states, self.dynamics.cost
+        if states <= _ALWAYS_DENSE:
+            return None
+        direct = 2 * dense.product_cost(states)
+        is_small = states <= dense.DENSE_STATES and direct <= self.most_cost
+        patience = min(_MOST_STEPS, (direct if is_small else self.most_cost) / cost)
+        ended = extinct_states(self.dynamics.space)
+        least = (
+            least_mass * self.start.sum(where=~np.isin(np.arange(states), ended))
+            if least_mass
+            else 0
+        )
+        mode = settle(self.dynamics, self.start, ended, patience, least)
+        if mode is None and not is_small:
+            raise UnsupportedError(
+                f"The chain of {states:,} states did not settle in {patience:,.0f} steps. Its rates "
+                "lie far apart, or its parts are barely connected. Study each part by itself, or "
+                'follow ed.run(scenario, "exact").extinction_probability over time.'
+            )
+        return mode
+
+    def _eliminate(self) -> tuple[Bools, Floats, Floats]:
+        """The living states that can occur, the visits among them, and each one's way out."""
+        states = self.dynamics.space.states
+        what = f"Elimination on {states:,} states"
+        require_memory(5 * 8 * states**2, what, "Use fewer agents.")
+        matrix, alive = dense.step_matrix(self.dynamics), np.ones(states, dtype=bool)
+        ended = extinct_states(self.dynamics.space)
+        alive[ended] = False
+        alive &= _reached(matrix > 0, self.start > 0)
+        moves, leak = matrix[np.ix_(alive, alive)], matrix[np.ix_(alive, ended)].sum(axis=1)
+        # In discrete time, chances of exactly 1 can pass an infection to and fro for ever.
+        self._is_trapped = not leak.any() or not _reached(moves.T > 0, leak > 0).all()
+        return alive, dense.visits(moves, leak + _GUARD_LEAK), leak
+
+
+def _dominant(start: Floats, visits: Floats, leak: Floats) -> Floats:
+    """Where inverse iteration leads from a start. Squaring speeds it up where modes lie close."""
+    shape = start / start.sum()
+    for _ in range(_MOST_SQUARINGS):
+        visits /= visits.max()
+        for _ in range(64):
+            earlier, shape = shape, shape @ visits
+            shape /= shape.sum()
+            is_steady = math.isclose(shape @ leak, earlier @ leak, rel_tol=1e-13, abs_tol=1e-300)
+            if is_steady and (shape <= earlier * (1 + 1e-13) + LEAST_CHANCE).all():
+                return shape
+        visits = dense.product(visits, visits)
+    return shape
