@@ -1,0 +1,132 @@
+"""The matrix in a NumPy, MATLAB or Matrix Market file. Nothing is ever unpickled."""
+
+import io
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from epidrift.files.decoding import to_utf8
+from epidrift.files.unpacking import Content, choose, parsing
+from epidrift_core.errors import ScenarioError
+from epidrift_core.limits import MAX_AGENTS, require_memory
+
+_FORMS = {
+    ".npy": "a NumPy array",
+    ".npz": "NumPy arrays",
+    ".mat": "a MATLAB file",
+    ".mtx": "Matrix Market",
+}
+_SPARSER = "Save it as a sparse matrix or an edge list."
+
+
+def holds_arrays(content: Content) -> bool:
+    return content.suffix in _FORMS or content.data[:14].lower() == b"%%matrixmarket"
+
+
+def read_array(content: Content, variable: str | None) -> tuple[str, Any]:
+    """A name for messages, and a two-dimensional array, dense or sparse."""
+    with parsing(content.name, _FORMS.get(content.suffix, "Matrix Market")):
+        arrays = dict(_arrays(content))
+    if "" in arrays and variable is not None:
+        raise ScenarioError(f"{content.name} holds just one array. Remove it.", "variable")
+    tables = [name for name, array in arrays.items() if array.ndim == 2 and min(array.shape) > 1]
+    name = choose(
+        list(arrays) if variable else tables or [*arrays], variable, "variable", content.name
+    )
+    origin, array = f"{content.name} ({name})" if name else content.name, arrays[name]
+    if array.ndim != 2 or array.dtype.kind not in "biufU" or not min(array.shape):
+        raise ScenarioError(
+            f"{origin} has the shape {array.shape} and the type {array.dtype}. "
+            "Save rows and columns of real numbers."
+        )
+    if sparse.issparse(array) and max(array.shape) > MAX_AGENTS:
+        raise ScenarioError(
+            f"{origin} has {max(array.shape):,} agents. The limit is {MAX_AGENTS:,}."
+        )
+    return origin, array
+
+
+def _arrays(content: Content) -> Iterator[tuple[str, Any]]:
+    if content.suffix == ".mat":
+        yield from _matlab(content)
+    elif content.suffix not in (".npy", ".npz"):
+        yield "", _matrix_market(content)
+    elif not content.data.startswith((b"\x93NUMPY", b"PK")):
+        raise ValueError("it does not start like one")
+    elif isinstance(loaded := np.load(io.BytesIO(content.data), allow_pickle=False), np.ndarray):
+        yield "", loaded
+    elif {"format", "shape", "data"} <= set(loaded):
+        yield "", _checked(sparse.load_npz(io.BytesIO(content.data)))
+    else:
+        yield from loaded.items()
+
+
+def _checked(matrix: Any) -> Any:
+    """SciPy trusts a compressed matrix's indices, and would read outside it if they are damaged."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix
+
+
+def _matrix_market(content: Content) -> Any:
+    from scipy.io import mminfo, mmread
+
+    data = to_utf8(content.data, content.name).rstrip() + b"\n"
+    # SciPy stops at what it cannot parse, so that it would read 0,5 as 0.
+    body = re.sub(rb"(?m)^[ \t]*%.*", b"", data)
+    if odd := re.search(rb"[^-+.\deE\s]|[\d.][-+]|\.\d*\.", body):
+        line = body.count(b"\n", 0, odd.start()) + 1
+        raise ScenarioError(
+            f"{content.name}, line {line}: holds something other than plain numbers. "
+            "Use decimal points, and spaces between numbers."
+        )
+    *_, entries, layout, field, _ = mminfo(io.BytesIO(data))
+    if entries > 2 * len(data):
+        raise ValueError(f"it promises {entries:,} entries")
+    if field == "pattern" and layout == "coordinate" and len(body.split()) > 3 + 2 * entries:
+        raise ValueError("its first line says 'pattern', but its entries have values")
+    return mmread(io.BytesIO(re.sub(rb"(?i)\A(.*)integer", rb"\1real", data)), spmatrix=False)
+
+
+def _matlab(content: Content) -> Iterator[tuple[str, Any]]:
+    from scipy.io import loadmat, whosmat
+
+    if content.data.startswith(b"MATLAB 7.3"):
+        yield from _matlab_hdf5(content)
+        return
+    listed = whosmat(io.BytesIO(content.data))
+    # A sparse matrix of truth values is listed as "logical".
+    cells = sum(math.prod(shape) for _, shape, sort in listed if sort not in ("sparse", "logical"))
+    require_memory(16 * cells, f"Reading {content.name}", _SPARSER)
+    pending = list(loadmat(io.BytesIO(content.data), spmatrix=False).items())
+    for name, value in pending:
+        if sparse.issparse(value):
+            yield name, _checked(value)
+        elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            pending += [(f"{name}.{part}", value[part].item()) for part in value.dtype.names]
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+            yield name, value
+
+
+def _matlab_hdf5(content: Content) -> Iterator[tuple[str, Any]]:
+    """Version 7.3 is HDF5, with dense arrays transposed and sparse ones stored by column."""
+    import h5py
+
+    def values(stored: Any) -> Any:
+        if stored.external or stored.is_virtual:
+            raise ValueError("it points to other files")
+        require_memory(2 * stored.nbytes, f"Reading {content.name}", _SPARSER)
+        return stored[()]
+
+    with h5py.File(io.BytesIO(content.data)) as file:
+        for name, item in file.items():
+            if "MATLAB_sparse" in item.attrs:
+                parts = tuple(values(item[part]) for part in ("data", "ir", "jc"))
+                shape = (int(item.attrs["MATLAB_sparse"]), len(parts[2]) - 1)
+                yield name, _checked(sparse.csc_array(parts, shape=shape))
+            elif isinstance(item, h5py.Dataset) and item.attrs.get("MATLAB_class") != b"char":
+                yield name, values(item).T

@@ -1,0 +1,234 @@
+"""Static networks, from edge lists, adjacency tables, graph files and arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from epidrift.files.adjacency import find_square
+from epidrift.files.array_files import holds_arrays, read_array
+from epidrift.files.cells import Column, Table
+from epidrift.files.edges import Edges
+from epidrift.files.graph_files import Graph, graph_format, read_graph
+from epidrift.files.identities import read_agents, unique_labels
+from epidrift.files.keys import ColumnKey, TableKeys, reader, refuse_keys
+from epidrift.files.positions import edge_columns, refuse_unclear_header
+from epidrift.files.roles import Roles, describe, plain_name, unused, warn_of_numbers
+from epidrift.files.tables import Data, array_table, body_of, only_keys, open_data, read_cells
+from epidrift.files.telling import counted, warn
+from epidrift.files.unpacking import Content
+from epidrift_core.errors import ScenarioError, shown
+from epidrift_core.labels import Label
+from epidrift_core.networks.matrix import Matrix
+
+
+@reader
+def read_network(
+    path: Data,
+    *,
+    directed: bool | None = None,
+    source: ColumnKey = None,
+    target: ColumnKey = None,
+    weight: ColumnKey = None,
+    duplicates: Literal["sum", "mean", "max"] | None = None,
+    self_weights: bool = True,
+    layout: Literal["edges", "matrix"] | None = None,
+    rows: Literal["receivers", "sources"] | None = None,
+    label: str | None = None,
+    labels: Sequence[Label] | None = None,
+    **keys: Unpack[TableKeys],
+) -> Matrix:
+    """Read a static network.
+
+    Args:
+        path: An edge list or adjacency table (text, .xlsx or a DataFrame), or a GraphML, GML,
+            GEXF, Pajek, Matrix Market, .mat, .npy or .npz file. It may be packed.
+        directed: Whether only an edge's source infects its target. By default an edge list is
+            undirected, and any other file says for itself.
+        source: The column of one end of each edge, by its heading or its number from 1.
+        target: The column of the other end.
+        weight: The column or attribute of weights. With False, every weight is 1.
+        duplicates: How to merge the rows of one pair. By default they must agree, and count once.
+        self_weights: Whether to keep an agent's weight on itself.
+        layout: Whether a table is a list of "edges" or a "matrix", where its shape does not tell.
+        rows: Whether a matrix has a row for each of the "receivers", as by default and as in
+            `Matrix`, or for each of the "sources", as in networkx.
+        label: The attribute of a graph file's nodes that holds their labels, or "id".
+        labels: All the agents in order, for an edge list or a matrix that has no labels.
+        **keys: As for `read_contacts`.
+    """
+    roles = Roles({"source": source, "target": target, "weight": weight})
+    request = _Request(roles, directed, duplicates, layout, rows, label, labels, keys)
+    read = request.read(open_data(path, keys))
+    weights, own = read.weights, int(np.count_nonzero(read.weights.diagonal()))
+    if own and not self_weights:
+        weights = weights - sparse.diags_array(weights.diagonal())
+    network = Matrix(weights=weights, labels=read.labels)
+    kept = "kept (`self_weights` sets this)" if self_weights else "dropped"
+    loops = f"{counted(own, 'self-weight')} {kept}" if own else ""
+    describe(read.table, read.found, *_facts(network, read.direction), read.remark, loops)
+    return network
+
+
+class _Read(NamedTuple):
+    weights: Any
+    labels: Sequence[Label] | None
+    table: Table
+    found: dict[str, Column]
+    direction: str
+    remark: str
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What the user said of a file, and the way to read each sort of file with it."""
+
+    roles: Roles
+    directed: bool | None
+    duplicates: str | None
+    layout: str | None
+    rows: str | None
+    label: str | None
+    labels: Sequence[Label] | None
+    keys: TableKeys
+
+    def read(self, data: Content | pd.DataFrame) -> _Read:
+        if isinstance(data, Content) and (form := graph_format(data)):
+            only_keys(self.keys, f"a {form} file", "member", "encoding")
+            self._refuse(f"a {form} file", "source", "target", "layout", "rows", "labels")
+            return self._graph(read_graph(data, form, self.label, self.keys.get("encoding")))
+        self._refuse("a table or an array", "label")
+        if not isinstance(data, Content) or not holds_arrays(data):
+            return self._table(read_cells(data, self.roles.is_heading, self.keys))
+        only_keys(self.keys, data.name, "member", "variable")
+        origin, array = read_array(data, self.keys.get("variable"))
+        if array.shape[0] != array.shape[1] or self.layout == "edges" or array.dtype.kind == "U":
+            return self._table(array_table(origin, array))
+        return self._matrix(Table(origin, [], np.zeros(0, dtype=int)), array, None)
+
+    def _refuse(self, what: str, *keys: str) -> None:
+        given = vars(self) | dict(self.roles.given)
+        refuse_keys({key: given[key] for key in keys}, what)
+
+    def _table(self, cells: Table) -> _Read:
+        insist = self.layout == "matrix" or self.rows is not None
+        if insist or (self.layout is None and not self._names_edges(cells)):
+            if square := find_square(cells, insist, self.keys.get("header")):
+                refuse_keys({"fill_down": self.keys.get("fill_down")}, "an adjacency table")
+                return self._matrix(
+                    Table(cells.origin, [], cells.lines), square.matrix(), square.labels
+                )
+        table = body_of(cells, self.roles.is_heading, self.keys)
+        found = edge_columns(table, self.roles)
+        if self.keys.get("header") is None:
+            refuse_unclear_header(table, found)
+        agents, ends = read_agents(table, [found["source"], found["target"]], self.labels)
+        one_way = np.full(len(table), bool(self.directed))
+        if self.directed is None and (column := _direction_column(table, found)):
+            found["direction"] = column
+            one_way = np.array([text.lower() == "directed" for text in column.texts])[column.codes]
+        return self._edges(Edges(table, agents, *ends, found.get("weight"), one_way), found)
+
+    def _names_edges(self, cells: Table) -> bool:
+        """Whether the user or a row of headings names the two ends of an edge."""
+        if any(self.roles.given[role] is not None for role in ("source", "target")):
+            return True
+        if len(cells.columns) > 12:
+            return False
+        top = [cells.row(row) for row in range(min(len(cells), 20))]
+        rows = [[column.name for column in cells.columns]] if cells.has_names else top
+        side = {cell for row in top for cell in row[:1]}
+        # The labels of an adjacency table may look like headings, but they are down its side too.
+        headings = [[cell for cell in row if self.roles.is_heading(cell)] for row in rows]
+        return any(len(row) > 1 and not side.issuperset(row) for row in headings)
+
+    def _graph(self, graph: Graph) -> _Read:
+        table = graph.attributes
+        found = Roles({"weight": self.roles.given["weight"]}).find(table)
+        if column := found.get("weight"):  # These formats give 1 to an edge without a weight.
+            texts = np.where(column.texts == "", "1", column.texts)
+            found["weight"] = Column(column.codes, texts, column.number, column.name)
+        one_way = graph.one_way if self.directed is None else np.full(len(table), self.directed)
+        agents = unique_labels(graph.nodes, table.origin)
+        sources, targets = graph.ends.T
+        return self._edges(
+            Edges(table, agents, sources, targets, found.get("weight"), one_way), found
+        )
+
+    def _edges(self, edges: Edges, found: dict[str, Column]) -> _Read:
+        if self.roles.given["weight"] is None:
+            warn_of_numbers(edges.table, found, "weight", "every edge has weight 1")
+        weights, remark = edges.matrix(self.duplicates)
+        return _Read(
+            weights, edges.labels, edges.table, found, "the source infects the target", remark
+        )
+
+    def _matrix(self, table: Table, array: Any, labels: Sequence[Label] | None) -> _Read:
+        self._refuse("a matrix", "source", "target", "duplicates", *(["labels"] if labels else []))
+        weights = _checked_weights(array, table.origin)
+        if self.roles.given["weight"] is False:
+            weights = (weights != 0).astype(np.float64)
+        else:
+            self._refuse("a matrix", "weight")
+        if self.directed is False:
+            weights = _mirrored(weights, table.origin)
+        elif self.rows is None and (weights != weights.T).nnz:
+            warn(
+                table.origin,
+                "is not symmetric, and was read so that column j infects row i. Set rows = "
+                '"receivers" to confirm that, or rows = "sources" if each row infects the columns.',
+            )
+        by_source = self.rows == "sources"
+        direction = "rows infect columns" if by_source else "columns infect rows"
+        weights = weights.T if by_source else weights
+        return _Read(weights, labels or self.labels, table, {}, direction, "from a matrix")
+
+
+def _direction_column(table: Table, found: dict[str, Column]) -> Column | None:
+    """Gephi's column that says of each edge whether it is directed."""
+    for column in unused(table, found):
+        if plain_name(column.name) == "type":
+            if {text.lower() for text in column.texts.tolist()} <= {"directed", "undirected"}:
+                return column
+    return None
+
+
+def _checked_weights(array: Any, origin: str) -> Any:
+    entries = sparse.coo_array(array.astype(np.float64))
+    if len(bad := np.flatnonzero(~np.isfinite(entries.data) | (entries.data < 0))):
+        row, column = (int(places[bad[0]]) + 1 for places in entries.coords)
+        raise ScenarioError(
+            f"{origin}, row {row}, column {column}: {shown(entries.data[bad[0]])} is not a weight. "
+            "Use a number that is 0 or more."
+        )
+    return entries.tocsr()
+
+
+def _mirrored(weights: Any, origin: str) -> Any:
+    both = weights.maximum(weights.T)
+    clashes = (both - weights).multiply(weights != 0).tocoo()
+    clashes.eliminate_zeros()
+    if clashes.nnz:
+        row, column = (int(places[0]) + 1 for places in clashes.coords)
+        raise ScenarioError(
+            f"in {origin}, agents number {row} and {column} have a different weight in each "
+            "direction. Make them equal, or remove this key.",
+            "directed",
+        )
+    return both
+
+
+def _facts(network: Matrix, direction: str) -> list[str]:
+    weights = network.weights
+    links = weights.nnz - int(np.count_nonzero(weights.diagonal()))
+    is_directed = bool((weights != weights.T).nnz)
+    low, high = (weights.data.min(), weights.data.max()) if weights.nnz else (1, 1)
+    return [
+        counted(weights.shape[0], "agent"),
+        counted(links if is_directed else links // 2, "edge"),
+        f"directed ({direction})" if is_directed else "undirected",
+        "" if low == high == 1 else f"weights from {low:g} to {high:g}",
+    ]

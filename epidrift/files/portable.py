@@ -1,0 +1,53 @@
+"""What it takes to save the parts of a scenario that are Python: functions and users' classes."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from epidrift.files.documents import Store, unpack
+from epidrift_core.errors import ScenarioError
+from epidrift_core.scenario import Scenario
+from epidrift_core.schedules import TimeFunction, tabulate
+from epidrift_core.spec import Kind, Spec
+from epidrift_core.timeline import Timeline
+
+
+def with_schedules(scenario: Scenario) -> tuple[Scenario, list[str]]:
+    """The scenario with an equal schedule for each function of time, and the keys of those."""
+    rates = scenario.disease.rates()
+    keys = [f"disease.{key}" for key, rate in rates.items() if isinstance(rate, TimeFunction)]
+    if not keys:
+        return scenario, keys
+    timeline = Timeline(scenario)
+    schedules = {
+        key: tabulate(timeline.signals[key.rpartition(".")[2]], timeline.until) for key in keys
+    }
+    return scenario.with_values(schedules), keys
+
+
+def own_objects(value: Any, key: str = "") -> Iterator[tuple[str, Kind]]:
+    """The objects of users' own classes in a scenario, by dotted key."""
+    if isinstance(value, Kind) and not value.is_built_in():
+        yield key, value
+        return
+    if isinstance(value, Spec):
+        value = {
+            name: getattr(value, name) for name in type(value).model_fields if name != "labels"
+        }
+    elif isinstance(value, tuple):
+        value = dict(enumerate(value))
+    for name, item in value.items() if isinstance(value, Mapping) else ():
+        if isinstance(item, Spec | tuple | Mapping):
+            yield from own_objects(item, f"{key}.{name}" if key else str(name))
+
+
+def saving_fault(own: Kind) -> str | None:
+    """Why an object of a user's class would not load back equal, if it would not."""
+    store, name = Store(), type(own).__name__
+    try:
+        table = unpack(store.pack(own.to_dict()), store.arrays().__getitem__)
+        del table[own.tag]
+        if type(own)(**table) == own:
+            return None
+    except ScenarioError as error:
+        return f"{name} cannot be saved, since {str(error).rstrip('.')}"
+    return f"{name} cannot be saved, since its fields would not load back as they are"

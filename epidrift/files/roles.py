@@ -1,0 +1,187 @@
+"""Which column is which: by the user's word, or else by its heading."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from epidrift.files.cells import NUMBER, Column, Table
+from epidrift.files.keys import ColumnKey
+from epidrift.files.telling import tell, warn
+from epidrift_core.errors import ScenarioError, shown, suggest
+
+_WHO = (
+    "(agent|node|vertex|person|individual|ind|participant|user|subject|animal|ped|pedestrian"
+    "|patient|actor|student|tag|badge|device|track|particle|label|name|county|id)"
+)
+_ID = f"{_WHO}?(id|name|label|no|number)?"
+_AT = "(time|date|datetime|timestamp)?"
+_IN = "(s|sec|secs|seconds|ms|min|mins|minutes|h|hours|days|m|cm|mm|km|px|metres|meters|utc)?"
+_AXIS = "(pos|position|coord|center|centre|loc)?{0}(pos|position|coord|coordinate)?" + _IN
+
+# For each role, patterns for its headings. A later pattern counts only if no earlier one matches.
+_HEADINGS: dict[str, tuple[str, ...]] = {
+    "source": (
+        f"{_ID}(source|src|from|origin|sender|infector|ego){_ID}|i|u|{_WHO}(id)?(1|a|i)(id)?"
+        f"|first{_WHO}|[pvn]1",
+    ),
+    "target": (
+        f"{_ID}(target|tgt|dst|dest|destination|to|receiver|recipient|infectee|alter){_ID}|j|v"
+        f"|{_WHO}(id)?(2|b|j)(id)?|second{_WHO}|[pvn]2",
+        f"(neighbou?r|partner|contact){_ID}",
+    ),
+    "weight": ("(edge|link|contact)?weights?|w|wt", "strength|value|intensity", "count|frequency"),
+    "time": (
+        f"(t|ts|times?|timestamp|(contact|unix)time|t?(start|begin|onset){_AT}|timestart){_IN}",
+        "datetime|timestep|step|frame(id|no|number)?|seconds|epoch|when",
+        "date|day|hour|minute",
+    ),
+    "end": (f"(t?(end|stop|finish|terminus|until){_AT}|timeend){_IN}",),
+    "duration": (f"(contact)?(duration|dur){_IN}",),
+    "distance": (f"(distance|dist){_IN}",),
+    "agent": (f"{_WHO}(id|no|number)?", f"{_WHO}(name|label)|who|index"),
+    "x": (_AXIS.format("x"), "easting"),
+    "y": (_AXIS.format("y"), "northing"),
+    "z": (_AXIS.format("z"),),
+    "value": ("values?|rates?",),
+    "infection_rate": ("infection(rate)?|beta|β",),
+    "healing_rate": ("(healing|recovery)(rate)?|delta|δ",),
+    "quarantine_rate": ("quarantine(rate)?|tau|τ",),
+    "release_rate": ("release(rate)?|mu|μ",),
+    "state": ("(initial|first|health)?(state|status)|health|compartment",),
+    "infected": ("(is|initially)?(infected|infectious)",),
+    "probability": ("(initial|infected|infection)?(probability|prob|chance)|p0?",),
+    "quarantined": ("(is)?quarantined(probability)?",),
+}
+
+
+def plain_name(heading: str) -> str:
+    """A heading without its letter case, punctuation, or a unit in brackets."""
+    text = unicodedata.normalize("NFKC", heading[:100]).casefold()
+    return re.sub(r"(?<=\w)\s*[(\[].*[)\]]$|[\W_]", "", text)
+
+
+def _patterns(role: str) -> tuple[str, ...]:
+    return _HEADINGS.get(role, (re.escape(plain_name(role)),))
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that a reader looks for, each with what the user said of it, or None."""
+
+    given: Mapping[str, ColumnKey]
+
+    def is_heading(self, text: str) -> bool:
+        if not (name := plain_name(text)):
+            return False
+        if any(isinstance(key, str) and plain_name(key) == name for key in self.given.values()):
+            return True
+        return any(re.fullmatch(form, name) for role in self.given for form in _patterns(role))
+
+    def find(self, table: Table) -> dict[str, Column]:
+        """The columns that the user or a heading names."""
+        found: dict[str, Column] = {}
+        for role, key in self.given.items():
+            if key is not None and key is not False:
+                column = _chosen(table, role, key)
+                if twin := next((other for other in found if found[other] is column), None):
+                    raise ScenarioError(f"{column} is already the {twin}. Name another.", role)
+                found[role] = column
+        for role, key in self.given.items():
+            if key is None and (match := _by_heading(table, role, unused(table, found))):
+                found[role] = match
+        return found
+
+
+def unused(table: Table, found: Mapping[str, Column]) -> list[Column]:
+    numbers = {column.number for column in found.values()}
+    return [column for column in table.columns if column.number not in numbers]
+
+
+def spare(table: Table, found: Mapping[str, Column]) -> list[Column]:
+    """The unused columns, but for an index that was exported with no heading."""
+    return [
+        column
+        for column in unused(table, found)
+        if not (table.has_names and re.fullmatch(r"(unnamed\d+)?", plain_name(column.name)))
+        or not column.is_row_count
+    ]
+
+
+def _chosen(table: Table, role: str, key: str | int) -> Column:
+    if isinstance(key, int):
+        matches = [column for column in table.columns if column.number == key]
+    else:
+        matches = [column for column in table.columns if column.name == key] or [
+            column for column in table.columns if plain_name(column.name) == plain_name(key) != ""
+        ]
+    if len(matches) > 1:
+        raise ScenarioError(f"{table.origin} has two columns {shown(key)}. Give a number.", role)
+    if matches:
+        return matches[0]
+    hint = f"Its columns are {_listed(table)}."
+    if table.has_names and isinstance(key, str):
+        hint = suggest(key, [column.name for column in table.columns if column.name], "columns")
+    raise ScenarioError(f"{table.origin} has no column {shown(key)}. {hint}", role)
+
+
+def _by_heading(table: Table, role: str, columns: list[Column]) -> Column | None:
+    for form in _patterns(role):
+        matches = [column for column in columns if re.fullmatch(form, plain_name(column.name))]
+        if len(matches) > 1:
+            raise ScenarioError(
+                f"{table.origin}: the {role} may be {' or '.join(map(str, matches[:4]))}. "
+                f"Say which, as in {role} = {_key_for(table, matches[0])}."
+            )
+        if matches:
+            return matches[0]
+    return None
+
+
+def _key_for(table: Table, column: Column) -> str:
+    is_unique = column.name and sum(other.name == column.name for other in table.columns) == 1
+    return f'"{column.name}"' if is_unique else str(column.number)
+
+
+def _listed(table: Table) -> str:
+    cells = (
+        f"{column.number} ({shown(column.name or column[0])})" for column in table.columns[:12]
+    )
+    return ", ".join(cells) + (", ..." if len(table.columns) > 12 else "")
+
+
+def unclear(table: Table, roles: Sequence[str], also: str = "") -> ScenarioError:
+    """The error for columns that neither headings nor values tell apart."""
+    keys = " and ".join(f"`{role}`" for role in roles)
+    return ScenarioError(
+        f"{table.origin}: it is unclear which column holds the {' and the '.join(roles)}. "
+        f"Set {keys} to a column's {'name or ' * table.has_names}number. "
+        f"The columns are {_listed(table)}. {also}".strip()
+    )
+
+
+def require(table: Table, found: Mapping[str, Column], *roles: str) -> None:
+    if missing := [role for role in roles if role not in found]:
+        raise unclear(table, missing)
+
+
+def warn_of_numbers(table: Table, found: Mapping[str, Column], role: str, so: str) -> None:
+    """Say so if no column was taken for a role, though one with numbers is left over."""
+    left = [column for column in spare(table, found) if column.mostly(NUMBER)]
+    if role not in found and (left := [column for column in left if not column.is_row_count]):
+        warn(
+            table.origin,
+            f"{left[0]} holds numbers and is not used, so {so}. "
+            f"Set {role} = {_key_for(table, left[0])} or {role} = false.",
+        )
+
+
+def describe(table: Table, found: Mapping[str, Column], *facts: str) -> None:
+    """Tell the user what was understood, and which columns were and were not used."""
+    ordered = sorted(found.items(), key=lambda item: item[1].number)
+    used = ", ".join(f"{role} = {column}" for role, column in ordered)
+    parts = [", ".join(filter(None, facts)), *([f"Columns: {used}"] if used else [])]
+    if left := unused(table, found):
+        parts.append(f"Not used: {', '.join(map(str, left[:12]))}{', ...' * (len(left) > 12)}")
+    parts += [remark[0].upper() + remark[1:] for remark in table.remarks]
+    tell(table.origin, ". ".join(parts) + ".")

@@ -1,0 +1,106 @@
+"""Trajectories: where each agent was, and when."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import numpy as np
+
+from epidrift.files.cells import Table
+from epidrift.files.identities import read_agents
+from epidrift.files.keys import ColumnKey, TableKeys, reader
+from epidrift.files.numbers import read_numbers
+from epidrift.files.positions import trajectory_columns
+from epidrift.files.roles import Roles, describe, plain_name
+from epidrift.files.tables import Data, read_table
+from epidrift.files.telling import counted
+from epidrift.files.times import read_times, with_dates
+from epidrift_core.arrays import Floats, Ints
+from epidrift_core.errors import ScenarioError
+from epidrift_core.labels import Label
+from epidrift_core.motion.trajectories import Trajectories
+
+
+@reader
+def read_trajectories(
+    path: Data,
+    *,
+    time_unit: float = 1.0,
+    max_gap: float | None = None,
+    time: ColumnKey = None,
+    agent: ColumnKey = None,
+    x: ColumnKey = None,
+    y: ColumnKey = None,
+    z: ColumnKey = None,
+    day_first: bool | None = None,
+    date_format: str | None = None,
+    labels: Sequence[Label] | None = None,
+    **keys: Unpack[TableKeys],
+) -> Trajectories:
+    """Read recorded positions, one sample a row, as the `motion` of a proximity network.
+
+    A column is named by its heading, or by its number from 1. False leaves one out.
+
+    Args:
+        path: A text file, plain or packed, an .xlsx workbook, or a DataFrame.
+        time_unit: How many of the file's units make one of the model's. Dates count in seconds.
+        max_gap: An agent is away between samples further apart than this, in the file's units.
+        time: The column of when each sample was taken.
+        agent: The column of whose it is.
+        x: The column of the first coordinate.
+        y: That of the second, if there is one.
+        z: That of the third, if there is one.
+        day_first: Whether 01/02/2024 is in February.
+        date_format: The form of the dates, as for `strptime`.
+        labels: All the agents, in order, including any who were never seen.
+        **keys: As for `read_contacts`.
+    """
+    roles = Roles({"time": time, "agent": agent, "x": x, "y": y, "z": z})
+    table = read_table(path, roles.is_heading, keys)
+    if "x" not in roles.find(table):
+        _refuse_degrees(table)
+    found = with_dates(table, trajectory_columns(table, roles))
+    (times,), span = read_times(table, [found["time"]], date_format, day_first)
+    agents, (places,) = read_agents(table, [found["agent"]], labels)
+    positions = np.column_stack(
+        [read_numbers(table, found[axis]) for axis in "xyz" if axis in found]
+    )
+    order = np.lexsort((times, places))
+    times, places, positions = times[order], places[order], positions[order]
+    _refuse_clashes(table, order, times, places, positions)
+    motion = Trajectories(
+        times=times,
+        agents=places,
+        positions=positions,
+        labels=agents,
+        time_unit=time_unit,
+        max_gap=max_gap,
+    )
+    describe(
+        table,
+        found,
+        counted(len(agents), "agent"),
+        f"{counted(len(times), 'position')} in {counted(motion.dimensions, 'dimension')}",
+        f"{span} ({np.ptp(times) / time_unit:.6g} in the model's time)",
+    )
+    return motion
+
+
+def _refuse_degrees(table: Table) -> None:
+    if any(plain_name(column.name) in ("lat", "latitude") for column in table.columns):
+        raise ScenarioError(
+            f"{table.origin} has latitudes, and degrees do not measure distance. Project them to "
+            "x and y in metres, or set `x` and `y` to use the columns as they are."
+        )
+
+
+def _refuse_clashes(
+    table: Table, rows: Ints, times: Floats, agents: Ints, positions: Floats
+) -> None:
+    moved = (np.diff(positions, axis=0) != 0).any(axis=1)
+    if len(clashes := np.flatnonzero((np.diff(agents) == 0) & (np.diff(times) == 0) & moved)):
+        first, second = rows[clashes[0] : clashes[0] + 2]
+        raise table.fault(
+            second,
+            f"the same agent is somewhere else at the same time on {table.unit} "
+            f"{table.lines[first]}. Keep one of the two.",
+        )
