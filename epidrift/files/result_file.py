@@ -1,0 +1,215 @@
+"""Results in NetCDF: plain variables for any program, and all that it takes to run them again."""
+
+import functools
+import json
+import tomllib
+from typing import Any
+
+import numpy as np
+
+from epidrift.files.atomic import atomic_path
+from epidrift.files.documents import Store, check_version, to_toml, unpack
+from epidrift.files.portable import own_objects, saving_fault, with_schedules
+from epidrift.files.stand_ins import UNSAVED, StandIn, rebuild
+from epidrift.files.telling import warn
+from epidrift.files.unpacking import FilePath, existing_file, parsing
+from epidrift.results import Result
+from epidrift_core import result as core
+from epidrift_core.errors import ScenarioError, shown
+from epidrift_core.labels import Label, storable
+from epidrift_core.limits import require_memory
+from epidrift_core.scenario import Scenario
+
+FORMAT = "epidrift result"
+FORMAT_VERSION = 1
+
+_BY_TIME = (
+    "prevalence",
+    "prevalence_error",
+    "quarantined_share",
+    "extinction_probability",
+    "resource",
+    "resource_error",
+)
+_DIMENSIONS = {
+    **dict.fromkeys(_BY_TIME, ("time",)),
+    "count_distribution": ("time", "count"),
+    "prevalence_samples": ("replicate", "time"),
+}
+_ESTIMATES = ("infected_time", "extra_healing")
+# The group that holds the bulk of the scenario, out of the way of the numbers.
+_BULK = "scenario_arrays"
+_CHUNK_VALUES = 2**17
+
+
+def save_result(result: core.Result, path: FilePath) -> None:
+    """Write a result as NetCDF, whole or not at all.
+
+    The file also holds the scenario with its data, the seeds and the packages' versions.
+    """
+    import h5netcdf
+
+    if not isinstance(result, core.Result):
+        raise ScenarioError(f"{shown(result)} is not a Result. Use save_result(result, path).")
+    store = Store()
+    attributes = _attributes(result) | {"scenario": _scenario_text(result.scenario, store, path)}
+    if result._replay is not None:
+        attributes["replay"] = _scenario_text(result._replay, store, path)
+    # Through a Python file, a full disk raises an ordinary OSError.
+    with atomic_path(path) as temporary, temporary.open("w+b") as stream:
+        with h5netcdf.File(stream, "w") as file:
+            file.attrs.update(attributes)
+            _write_numbers(file, result)
+            bulk = file.create_group(_BULK)
+            for name, array in store.arrays().items():
+                _write(bulk, name, (f"{name}_place",), array)
+
+
+def load_result(path: FilePath) -> Result:
+    """Read a result that `save_result` or the command line wrote.
+
+    If its scenario uses a class of your own that is not imported, the numbers still open, with a
+    warning, and only running the scenario again is refused.
+    """
+    import h5netcdf
+
+    name = str(source := existing_file(path))
+    with parsing(name, "a saved result"), source.open("rb") as stream:
+        if stream.read(4) != b"\x89HDF":
+            raise _not_a_result(name)
+        with h5netcdf.File(stream, "r", decode_vlen_strings=True) as file:
+            if file.attrs.get("format") != FORMAT:
+                raise _not_a_result(name)
+            check_version(file.attrs["format_version"], FORMAT_VERSION, name)
+            variables = [*file.variables.values(), *file[_BULK].variables.values()]
+            size = sum(8.0 * np.prod(variable.shape, dtype=float) for variable in variables)
+            require_memory(size, f"Reading {name}", "Open it with xarray, which reads parts.")
+            return Result(**_read_numbers(file), **_read_facts(file), **_read_scenarios(file, name))
+
+
+def _not_a_result(name: str) -> ScenarioError:
+    return ScenarioError(f"{name} is not a saved result. Give a file that ed.save_result wrote.")
+
+
+def _attributes(result: core.Result) -> dict[str, Any]:
+    attributes = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "backend": result.backend,
+        # As text, since a seed may be too large for any integer of NetCDF's.
+        "seed": None if result.seed is None else str(result.seed),
+        "scenario_seed": str(result.scenario.seed),
+        "replicates": result.replicates,
+        "tolerance": result.tolerance,
+        "notes": json.dumps(result.notes),
+        "versions": json.dumps(result.versions),
+    }
+    return {key: value for key, value in attributes.items() if value is not None}
+
+
+def _read_facts(file: Any) -> dict[str, Any]:
+    sorts = {"seed": int, "replicates": int, "tolerance": float}
+    return {key: sort(file.attrs[key]) for key, sort in sorts.items() if key in file.attrs} | {
+        "backend": str(file.attrs["backend"]),
+        "notes": tuple(json.loads(file.attrs["notes"])),
+        "versions": json.loads(file.attrs["versions"]),
+    }
+
+
+def _scenario_text(scenario: Scenario, store: Store, path: FilePath) -> str:
+    """A part that no file can hold is marked as such, since the numbers must not be lost."""
+    if not isinstance(scenario.disease, StandIn):
+        scenario = with_schedules(scenario)[0]
+    document = scenario.to_dict()
+    for key, own in own_objects(scenario):
+        if not isinstance(own, StandIn) and (fault := saving_fault(own)):
+            warn(str(path), f"{key}: {fault}. The numbers are saved, but cannot be run again.")
+            *parents, last = key.split(".")
+            holder = functools.reduce(
+                lambda table, part: table[_at(table, part)], parents, document
+            )
+            holder[_at(holder, last)] = {own.tag: own.kind, UNSAVED: fault}
+    return to_toml(store.pack(document))
+
+
+def _at(holder: Any, part: str) -> Any:
+    return int(part) if isinstance(holder, list) else part
+
+
+def _read_scenarios(file: Any, name: str) -> dict[str, Scenario]:
+    array = functools.cache(lambda variable: file[_BULK][variable][...])
+    scenarios, notes = {}, []
+    for field, key in (("scenario", "scenario"), ("_replay", "replay")):
+        if field == "scenario" or key in file.attrs:
+            scenarios[field], own = rebuild(unpack(tomllib.loads(file.attrs[key]), array))
+            notes += own
+    for note in dict.fromkeys(notes):
+        warn(name, note)
+    return scenarios
+
+
+def _write_numbers(file: Any, result: core.Result) -> None:
+    _write(file, "time", ("time",), result.times)
+    _write_labels(file, result.labels)
+    for name, dimensions in _DIMENSIONS.items():
+        if (values := getattr(result, name)) is not None:
+            _write(file, name, dimensions, values)
+    for name, values in result._by_agent.items():
+        _write(file, name, ("time", "agent"), values)
+    for name in _ESTIMATES:
+        for variable, value in zip((name, f"{name}_error"), getattr(result, name), strict=True):
+            file.create_variable(variable, (), data=np.float64(value))
+
+
+def _read_numbers(file: Any) -> dict[str, Any]:
+    stored = file.variables
+    by_agent = [name for name in stored if stored[name].dimensions == ("time", "agent")]
+    return {
+        "times": stored["time"][...],
+        "labels": _read_labels(file),
+        "_by_agent": {name: stored[name][...] for name in by_agent},
+        **{name: stored[name][...] for name in _DIMENSIONS if name in stored},
+        **{
+            name: core.Estimate(float(stored[name][...]), float(stored[f"{name}_error"][...]))
+            for name in _ESTIMATES
+        },
+    }
+
+
+def _write(group: Any, name: str, dimensions: tuple[str, ...], values: Any) -> None:
+    """Write with a checksum, so that damage is noticed, and in blocks, so that Ctrl-C is."""
+    for dimension, size in zip(dimensions, values.shape, strict=True):
+        if dimension not in group.dimensions:
+            group.dimensions[dimension] = size
+    width = [min(size, _CHUNK_VALUES) for size in values.shape[1:]]
+    height = min(len(values), _CHUNK_VALUES // max(width, default=1))
+    variable = group.create_variable(
+        name, dimensions, values.dtype, chunks=(height, *width), fletcher32=True
+    )
+    for start in range(0, len(values), step := 16 * height):
+        variable[start : start + step] = values[start : start + step]
+
+
+def _write_labels(file: Any, labels: list[Label]) -> None:
+    import h5py
+
+    stored = [storable(label) for label in labels]
+    numbered = np.array([isinstance(label, int) for label in stored])
+    if numbered.all() and max(abs(int(label)) for label in stored) < 2**63:
+        _write(file, "agent", ("agent",), np.array(stored, dtype=np.int64))
+        return
+    file.dimensions["agent"] = len(stored)
+    texts = np.array([str(label) for label in stored], dtype=object)
+    if any("\0" in text for text in texts):
+        raise ScenarioError("A label holds a NUL character, and NetCDF cannot. Rename the agent.")
+    file.create_variable("agent", ("agent",), h5py.string_dtype(), data=texts)
+    if numbered.any():
+        _write(file, "agent_is_number", ("agent",), numbered.astype(np.int8))
+
+
+def _read_labels(file: Any) -> list[Label]:
+    labels: list[Any] = file["agent"][...].tolist()
+    if "agent_is_number" in file.variables:
+        for place in np.flatnonzero(file["agent_is_number"][...]):
+            labels[place] = int(labels[place])
+    return labels
