@@ -130,8 +130,9 @@ class StabilityReport:
         """The test for each block of a quarantine: its largest eigenvalue over time."""
         groups = self._tests.group_eigenvalues
         values = np.array(list(groups.values()))
-        met = self._tests.is_negative(values)
-        return _table({"group": list(groups), "value": values, "met": met})
+        applies = self._tests.blocks().applies
+        met = applies & self._tests.is_negative(values)
+        return _table({"group": list(groups), "value": values, "applies": applies, "met": met})
 
     @cached_property
     def chain_decay_rate(self) -> float | None:
@@ -199,14 +200,13 @@ def eigenvalue_series(scenario: Scenario, *, window: float | None = None) -> "pd
     found = series.eigenvalue_series(_as_it_happens(timeline))
     tables = [
         {
-            "time": found.times,
             "group": group,
-            "eigenvalue": np.append(values, values[-1]),
-            "moving_average": series.moving_average(found.times, values, window),
+            **series.with_moving_average(found.times, own, window, timeline.report_times),
         }
-        for group, values in found.eigenvalues.items()
+        for group, own in found.eigenvalues.items()
     ]
-    return pd.concat(map(pd.DataFrame, tables), ignore_index=True)
+    table = pd.concat(map(pd.DataFrame, tables), ignore_index=True)
+    return table[["time", "group", "eigenvalue", "moving_average"]]
 
 
 def _as_it_happens(timeline: Timeline) -> LinearSystem:

@@ -19,6 +19,8 @@ from epidrift.cli.common import (
 )
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from epidrift.design import Design
     from epidrift.stability_report import StabilityReport
     from epidrift_core.interventions.base import Intervention
@@ -162,16 +164,20 @@ def _describe(report: "StabilityReport", designs: list["Design"]) -> None:
         predicted = f"{-report.growth_rate:.6g}" if report.growth_rate < 0 else "no decay"
         say(f"Decay rate:     {decay:.6g} in the exact chain, and {predicted} in the mean field")
     tests = report.conditions
-    outcome = tests.met.map({True: "met", False: "not met"}).where(tests.applies, "does not apply")
-    say_table(tests.assign(outcome=outcome)[["name", "value", "threshold", "outcome", "source"]])
+    say_table(_with_outcome(tests)[["name", "value", "threshold", "outcome", "source"]])
     for note, names in tests[tests.note != ""].groupby("note", sort=False).name:
         say(f"{', '.join(names)}: {note}")
     if len(report.group_conditions):
-        say_table(report.group_conditions.rename(columns={"value": "largest_eigenvalue"}))
+        say_table(_with_outcome(report.group_conditions)[["group", "value", "outcome"]])
     say_notes(report.notes)
     for design in designs:
         say(f"\n{design.reason}")
         say_notes(note for note in design.notes if note not in report.notes)
+
+
+def _with_outcome(tests: "pd.DataFrame") -> "pd.DataFrame":
+    outcome = tests.met.map({True: "met", False: "not met"})
+    return tests.assign(outcome=outcome.where(tests.applies, "does not apply"))
 
 
 def _write(out: Path, report: "StabilityReport", text: str, window: float | None) -> None:

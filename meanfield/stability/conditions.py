@@ -91,7 +91,7 @@ class Conditions:
         yield self._period_product()
         yield from self._joint_radius_bounds()
         yield self._gershgorin()
-        yield self._blocks()
+        yield self.blocks()
         yield self._siq_radius()
         yield from self._noise_margins()
 
@@ -221,7 +221,8 @@ class Conditions:
         source, note = f"{_QUARANTINE}, Lemma 2", f"{passed:,} of {agents:,} agents pass."
         return self._test("gershgorin", self.row_sums.max(), 0, "", source, note)
 
-    def _blocks(self) -> Condition:
+    def blocks(self) -> Condition:
+        """The test for all the groups of a quarantine together."""
         series, value = self._series, max(self.group_eigenvalues.values(), default=math.nan)
         if series is None:
             has_some = has_groups(self._grouped.timeline)

@@ -55,6 +55,7 @@ def carry(
 def links(piece: Piece, stretch: int, scale: float, blocks: Ints) -> tuple[Ints, Ints, Floats]:
     """The receivers, sources and rates of one stretch's links, with β and b times `scale`.
 
+    They come in the order of their receivers.
     A link counts only if both its ends have the same number in `blocks`, other than -1.
     """
     weights, row, agents = piece.weights, piece.row[stretch], piece.weights.agents
@@ -71,23 +72,28 @@ def links(piece: Piece, stretch: int, scale: float, blocks: Ints) -> tuple[Ints,
             if gain > 0 and blocks[source] == blocks[agent]:
                 receivers[count], sources[count], gains[count] = agent, source, gain
                 count += 1
-        if has_resource and blocks[agents] == blocks[agent]:
-            exposure, shedding = scale * piece.exposure[row, agent], piece.shedding[row, agent]
-            if exposure > 0:
-                receivers[count], sources[count], gains[count] = agent, agents, exposure
-                count += 1
-            if shedding > 0:
-                receivers[count], sources[count], gains[count] = agents, agent, shedding
-                count += 1
+        if has_resource and blocks[agents] == blocks[agent] and piece.exposure[row, agent] > 0:
+            receivers[count], sources[count] = agent, agents
+            gains[count] = scale * piece.exposure[row, agent]
+            count += 1
+    for agent in range(agents if has_resource else 0):
+        if blocks[agents] == blocks[agent] >= 0 and piece.shedding[row, agent] > 0:
+            receivers[count], sources[count] = agents, agent
+            gains[count] = piece.shedding[row, agent]
+            count += 1
     return receivers[:count], sources[:count], gains[:count]
 
 
 class _Linked(NamedTuple):
-    """The nodes that have links in one stretch, numbered afresh, with their rows."""
+    """The nodes that have links in one stretch, numbered afresh, with their rows.
+
+    The links into node i are those from `starts[i]` up to `starts[i + 1]`.
+    """
 
     receivers: Ints
     sources: Ints
     gains: Floats
+    starts: Ints
     loss: Floats
     values: Floats
     logs: Floats
@@ -107,19 +113,10 @@ def _carry_some(
     """Go on from `done` into a stretch for a while, and say how far that got."""
     work, columns = 0.0, values.shape[1]
     while stretch < len(piece.frame) and work < _WORK_PER_CALL:
-        receivers, sources, gains = links(piece, stretch, scale, blocks)
-        places, count = _renumber(receivers, sources, len(logs))
-        loss = piece.loss[piece.row[stretch]]
-        own = _Linked(
-            receivers, sources, gains, np.empty(count), np.empty((count, columns)), np.empty(count)
-        )
-        for node, place in enumerate(places):
-            if place >= 0:
-                own.loss[place], own.logs[place] = loss[node], logs[node]
-                for column in range(columns):
-                    own.values[place, column] = values[node, column]
+        own, places = _gather(piece, stretch, scale, blocks, values, logs)
+        loss, count = piece.loss[piece.row[stretch]], len(own.logs)
         left = piece.times[stretch + 1] - piece.times[stretch] - done
-        cost = (len(gains) + count) * (columns + 2.0)
+        cost = (len(own.gains) + count) * (columns + 2.0)
         passed, products = _cross(own, left, step, _WORK_PER_CALL / cost) if count else (left, 0)
         for node, place in enumerate(places):
             if place >= 0:
@@ -135,6 +132,27 @@ def _carry_some(
         work += products * cost + 10 * len(logs) + 1000
         stretch, done = (stretch + 1, 0.0) if passed == left else (stretch, done + passed)
     return stretch, done
+
+
+@kernel
+def _gather(
+    piece: Piece, stretch: int, scale: float, blocks: Ints, values: Floats, logs: Floats
+) -> tuple[_Linked, Ints]:
+    """The linked nodes of a stretch, and each node's place among them, or -1."""
+    receivers, sources, gains = links(piece, stretch, scale, blocks)
+    places, count = _renumber(receivers, sources, len(logs))
+    starts = np.zeros(count + 1, np.int64)
+    for node in receivers:
+        starts[node + 1] += 1
+    rows = np.empty((count, values.shape[1]))
+    own = _Linked(receivers, sources, gains, starts, np.empty(count), rows, np.empty(count))
+    for node, place in enumerate(places):
+        if place >= 0:
+            starts[place + 1] += starts[place]
+            own.loss[place], own.logs[place] = piece.loss[piece.row[stretch], node], logs[node]
+            for column in range(values.shape[1]):
+                rows[place, column] = values[node, column]
+    return own, places
 
 
 @kernel
@@ -264,10 +282,12 @@ def _add_inflow(own: _Linked, rates: Floats, before: Floats, after: Floats) -> N
     """Add the sparse product of `rates` and `before` to `after`."""
     receivers, sources = own.receivers, own.sources
     if before.shape[1] == 1:
-        for link in range(len(rates)):
-            after[np.uint32(receivers[link]), 0] += (
-                rates[link] * before[np.uint32(sources[link]), 0]
-            )
+        for node in range(len(before)):
+            total = 0.0
+            # Unsigned indices spare numba its test for negative ones.
+            for link in range(np.uint64(own.starts[node]), np.uint64(own.starts[node + 1])):
+                total += rates[link] * before[np.uint32(sources[link]), 0]
+            after[node, 0] += total
         return
     for link in range(len(rates)):
         node, source, rate = receivers[link], sources[link], rates[link]

@@ -1,5 +1,6 @@
 """The growth rate ln ρ(Φ) / T, and the scale of infection at which it is 0."""
 
+import contextlib
 import functools
 import math
 from typing import NamedTuple
@@ -20,8 +21,9 @@ _ROUNDS_BETWEEN_ATTEMPTS = 8
 # Φ is formed for this many nodes, or for more if that takes less than _DENSE_WORK.
 _DENSE_UP_TO = 48
 _DENSE_WORK = 2e7
-_DENSE_AT_MOST = 1500
-_RESTARTS = 300
+_DENSE_AT_MOST = 600
+# On a very long chain the leading eigenvalues crowd together, and this must do for ln ρ.
+_COARSE_SLACK = 1e-7
 # An eigenvalue far below the matrix's row sums is lost in their rounding.
 _LEAST_TRUSTED = 0.01
 
@@ -47,8 +49,9 @@ def growth(system: LinearSystem, scale: float = 1.0, among: Bools | None = None)
         return Growth(rate, 10 * _ACCURACY * (typical + _size(rate)))
     length, survey = system.span.length, system.survey
     slack = _ACCURACY * survey.fastest_loss * length + 1e-15 * (10 + survey.stretches)
-    logarithm = _Radius(system, scale, among, slack).logarithm()
-    return Growth(logarithm / length, 10 * (slack + _ACCURACY * _size(logarithm)) / length)
+    radius = _Radius(system, scale, among, slack)
+    logarithm = radius.logarithm()
+    return Growth(logarithm / length, 10 * (radius.slack + _ACCURACY * _size(logarithm)) / length)
 
 
 def _size(value: float) -> float:
@@ -91,7 +94,7 @@ class _Radius:
     """
 
     def __init__(self, system: LinearSystem, scale: float, among: Bools, slack: float) -> None:
-        self._system, self._scale, self._slack = system, scale, slack
+        self._system, self._scale, self.slack = system, scale, slack
         self._blocks: Ints = np.where(among, system.components.block, -1)
         self._nodes: Ints = np.flatnonzero(among)
         self._logs: Floats = np.zeros(len(self._nodes))
@@ -103,7 +106,7 @@ class _Radius:
             if not len(ratios):
                 return -math.inf
             low, high, ratios = self._narrow(ratios)
-            if high - low <= self._slack + _ACCURACY * abs(high):
+            if high - low <= self.slack + _ACCURACY * abs(high):
                 return (low + high) / 2
             is_slow, gap = high - low > gap / 4, high - low
             if is_slow and round_ >= next_attempt:
@@ -150,37 +153,40 @@ class _Radius:
     def _balanced_radius(self, high: float) -> float:
         """The radius of D⁻¹ Φ D / exp(high), whose rows sum to at most 1."""
         count = len(self._nodes)
-        is_cheap = count * self._system.survey.size <= _DENSE_WORK and count <= _DENSE_AT_MOST // 5
+        is_cheap = count * self._system.survey.size <= _DENSE_WORK and count <= _DENSE_AT_MOST // 2
         if count > _DENSE_UP_TO and not is_cheap:
-            try:
-                return self._krylov_radius(high)
-            except sparse_linalg.ArpackError:
-                if count > _DENSE_AT_MOST:
-                    raise _unsettled() from None
-        return Jacobian.from_dense(self._balanced(np.eye(count), high)).abscissa()
+            with contextlib.suppress(sparse_linalg.ArpackError):
+                return self._krylov_radius(high, vectors=16, restarts=40)
+        if count <= _DENSE_AT_MOST:
+            return Jacobian.from_dense(self._balanced(np.eye(count), high)).abscissa()
+        self.slack = max(self.slack, _COARSE_SLACK)
+        try:
+            return self._krylov_radius(high, vectors=50, restarts=400)
+        except sparse_linalg.ArpackError:
+            raise _unsettled() from None
 
-    def _krylov_radius(self, high: float) -> float:
+    def _krylov_radius(self, high: float, vectors: int, restarts: int) -> float:
         count, previous, logs = len(self._nodes), math.inf, self._logs
         operator = sparse_linalg.LinearOperator(
             (count, count), lambda vector: self._balanced(vector.reshape(-1, 1), high), dtype=float
         )
-        options = {"ncv": 16, "maxiter": _RESTARTS, "tol": min(self._slack, 1e-9)}
+        options = {"ncv": vectors, "maxiter": restarts, "tol": self.slack}
         try:
             for _ in range(_ROUNDS_BETWEEN_ATTEMPTS):
-                values, vectors = sparse_linalg.eigs(
+                values, modes = sparse_linalg.eigs(
                     operator, k=1, which="LR", v0=np.ones(count), **options
                 )
                 radius = float(values[0].real)
                 if self._system.survey.symmetric_weights or radius < _LEAST_TRUSTED:
                     return radius
                 # One-way links can give false eigenvalues, which move when Φ is balanced anew.
-                if abs(radius - previous) <= 10 * self._slack * radius:
+                if abs(radius - previous) <= 10 * self.slack * radius:
                     return radius
-                sizes, previous = np.abs(vectors[:, 0]), radius
+                sizes, previous = np.abs(modes[:, 0]), radius
                 self._logs = self._logs + np.log(sizes / sizes.max() + 1e-6)
         finally:
             self._logs = logs
-        raise sparse_linalg.ArpackNoConvergence("The eigenvalue keeps moving.", values, vectors)
+        raise sparse_linalg.ArpackNoConvergence("The eigenvalue keeps moving.", values, modes)
 
 
 def _unsettled() -> UnsupportedError:

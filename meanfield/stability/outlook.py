@@ -56,7 +56,7 @@ def find_outlook(timeline: Timeline, start: Bools, known: LinearSystem | None) -
         return _after_drifting(timeline, start)
     system = known if known and known.span == span else LinearSystem(timeline.scenario, span)
     surely = possibly = system.components.downstream(start)
-    if span.start and not surely.all():
+    if span.start and (system.step or not surely.all()):
         before = LinearSystem(timeline.scenario, Span("duration", 0.0, span.start))
         surely, possibly = (
             system.components.downstream(nodes) for nodes in _reach_in_order(before, start)
@@ -101,9 +101,8 @@ def _after_drifting(timeline: Timeline, start: Bools) -> Outlook | None:
     surely = start
     if system.components.has_cycle or system.survey.alone.max() == 0:
         surely = _reach_in_order(LinearSystem(scenario, whole_duration(timeline)), start)[0]
-    if system.step:
-        # Later contacts can raise the healing rates, or fall on a step that ends every infection.
-        surely = surely & all(rule.kind != "healing_boost" for rule in scenario.interventions)
+    if system.step and (timeline.rate_rules or span.start):
+        surely = np.zeros_like(start)  # A step that is yet to come may end every infection.
     setting = "With no walls, agents whose velocities differ part for good, which leaves a system"
     kind = "that is static" if span.kind == "static" else f"that repeats every {span.length:g}"
     return Outlook(system, f"{setting} {kind}", system.components.downstream(surely), everyone)

@@ -2,11 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 from scipy import optimize
 
+from epidrift_core.clock import steps_to
 from epidrift_core.errors import ScenarioError
 from epidrift_core.scenario import Scenario
 from meanfield.stability.growth import Growth, growth
@@ -31,10 +32,12 @@ class Search:
         self.span = span
         self.at = functools.cache(lambda value: growth(LinearSystem(build(value), span)))
 
-    def least(self, trials: Iterable[float], unit: float = 0.0) -> Found:
+    def least(self, trials: list[float], unit: float = 0.0) -> Found:
         """Narrow down the first crossing among rising `trials`, to a multiple of any `unit`."""
         if self._is_enough(low := 0.0):
             return Found(low, self.at(low), True)
+        if unit:
+            trials = [min(_times(int(steps_to(trial, unit)), unit), trials[-1]) for trial in trials]
         for trial in trials:
             high = trial if self._is_allowed(trial) else self._largest_allowed(low, trial)
             if self._is_enough(high):
@@ -86,9 +89,14 @@ class Search:
         fails, works = math.floor(low / unit + _PRECISION), math.ceil(high / unit - _PRECISION)
 
         def value(count: int) -> float:
-            return min(float(f"{count * unit:.15g}"), high)
+            return min(_times(count, unit), high)
 
         while works - fails > 1:
             middle = (fails + works) // 2
             fails, works = (fails, middle) if self._is_enough(value(middle)) else (middle, works)
         return value(works)
+
+
+def _times(count: int, unit: float) -> float:
+    """Fifteen digits turn 3 × 0.1 into 0.3."""
+    return float(f"{count * unit:.15g}")

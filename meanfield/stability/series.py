@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epidrift_core.arrays import Bools, Floats, Ints, distinct_rows
+from epidrift_core.clock import distinct_times, just_after
 from epidrift_core.interventions.confine import Confine
 from epidrift_core.interventions.contacts import Partition
 from epidrift_core.timeline import Timeline
@@ -87,13 +88,22 @@ def _are_apart(jacobian: Jacobian, groups: list[Bools]) -> bool:
     return bool(covered.all())
 
 
-def moving_average(times: Floats, values: Floats, window: float) -> Floats:
-    """At each of `times`, the mean over the `window` before it, of the values that are not NaN."""
-    known, lengths = ~np.isnan(values), np.diff(times)
+def with_moving_average(
+    changes: Floats, values: Floats, window: float, reports: Floats
+) -> dict[str, Floats]:
+    """A series, and the mean of its known values over the `window` before each time.
+
+    The times are the reports, the changes, and the bends where a change leaves the window.
+    """
+    bends = changes[just_after(changes + window) < changes[-1]] + window
+    times = distinct_times(np.concatenate([changes, bends, reports]))
+    now = values[np.searchsorted(changes[:-1], just_after(times), side="right") - 1]
 
     def over_window(heights: Floats) -> Floats:
-        integral = np.append(0.0, np.cumsum(heights * lengths))
-        return np.asarray(integral - np.interp(times - window, times, integral))
+        integral = np.append(0.0, np.cumsum(heights * np.diff(changes)))
+        ends = np.interp([times - window, times], changes, integral)
+        return np.asarray(ends[1] - ends[0])
 
-    total, time = over_window(np.where(known, values, 0.0)), over_window(known.astype(float))
-    return np.asarray(np.divide(total, time, out=np.append(values, values[-1]), where=time > 0))
+    total, time = over_window(np.nan_to_num(values)), over_window(1.0 - np.isnan(values))
+    mean = np.divide(total, time, out=now.copy(), where=time > 1e-9 * times)
+    return {"time": times, "eigenvalue": now, "moving_average": mean}

@@ -11,9 +11,12 @@ from epidrift_core.arrays import Bools, Floats, Ints
 from epidrift_core.errors import UnsupportedError
 
 _DENSE_UP_TO = 150
-_RESTARTS = 100
+_RESTARTS = 500
+# A matrix with size × bandwidth² below this factorises quickly, so ARPACK is given less time.
+_EASY_FACTORISATION = 2e10
+_RESTARTS_IF_EASY = 10
 # Left and right eigenvectors that overlap less than this mark an eigenvalue as ill-conditioned.
-_LEAST_OVERLAP = 1e-3
+_LEAST_OVERLAP = 1e-4
 _MOST_INVERSIONS = 2000
 
 
@@ -90,7 +93,8 @@ def _largest_over_blocks(jacobian: Jacobian, best: float) -> float:
     """The spectrum is the union of those of the strongly connected blocks."""
     count, block = csgraph.connected_components(jacobian.graph(), connection="strong")
     within = block[jacobian.receivers] == block[jacobian.sources]
-    inner = Jacobian(*(part[within] for part in jacobian[:3]), jacobian.loss)  # type: ignore[call-arg,arg-type]
+    receivers, sources, gains, loss = jacobian
+    inner = Jacobian(receivers[within], sources[within], gains[within], loss)
     order = np.argsort(block, kind="stable")
     starts = np.searchsorted(block[order], np.arange(count + 1))
     sums = (inner.inflow() - inner.loss)[order]
@@ -109,28 +113,44 @@ def _largest_over_blocks(jacobian: Jacobian, best: float) -> float:
 def _perron_root(matrix: Any) -> float:
     """The leading eigenvalue of an irreducible block."""
     try:
-        value, overlap = _dense(matrix) if matrix.shape[0] <= _DENSE_UP_TO else _krylov(matrix)
+        value = _dense(matrix) if matrix.shape[0] <= _DENSE_UP_TO else _krylov(matrix)
     except sparse_linalg.ArpackError:
-        return _inverse_iteration(matrix)
-    return value if overlap >= _LEAST_OVERLAP else _inverse_iteration(matrix)
+        value = None
+    return _inverse_iteration(matrix) if value is None else value
 
 
-def _dense(matrix: Any) -> tuple[float, float]:
+def _dense(matrix: Any) -> float | None:
     values, left, right = linalg.eig(matrix.toarray(), left=True)
     top = values.real.argmax()
-    return float(values[top].real), float(abs(np.vdot(left[:, top], right[:, top])))
+    return _quotient(matrix, left[:, top], right[:, top])
 
 
-def _krylov(matrix: Any) -> tuple[float, float]:
+def _krylov(matrix: Any) -> float | None:
     # The shift keeps the eigenvalue away from 0, where a relative tolerance cannot be met.
     size, shift = matrix.shape[0], 2 * float(abs(matrix).max())
     shifted = matrix + shift * sparse.eye_array(size)
-    options = {"k": 1, "v0": np.ones(size), "maxiter": _RESTARTS, "tol": 1e-13}
+    restarts = (
+        _RESTARTS_IF_EASY if size * _bandwidth(matrix) ** 2 < _EASY_FACTORISATION else _RESTARTS
+    )
+    options = {"k": 1, "v0": np.ones(size), "maxiter": restarts, "tol": 1e-13}
     if not (matrix != matrix.T).nnz:
-        return float(sparse_linalg.eigsh(shifted, which="LA", **options)[0][0]) - shift, 1.0
-    values, right = sparse_linalg.eigs(shifted, which="LR", **options)
-    left = sparse_linalg.eigs(shifted.T, which="LR", **options)[1]
-    return float(values[0].real) - shift, float(abs(np.vdot(left, right)))
+        return float(sparse_linalg.eigsh(shifted, which="LA", **options)[0][0]) - shift
+    left, right = (
+        sparse_linalg.eigs(own, which="LR", **options)[1] for own in (shifted.T, shifted)
+    )
+    return _quotient(matrix, left, right)
+
+
+def _quotient(matrix: Any, left: Any, right: Any) -> float | None:
+    """The eigenvalue of two unit eigenvectors, to second order in their errors."""
+    if abs(overlap := np.vdot(left, right)) < _LEAST_OVERLAP:
+        return None
+    return float((np.vdot(left, matrix @ right) / overlap).real)
+
+
+def _bandwidth(matrix: Any) -> float:
+    place, entries = np.argsort(csgraph.reverse_cuthill_mckee(matrix)), matrix.tocoo()
+    return float(np.abs(place[entries.row] - place[entries.col]).max())
 
 
 def _inverse_iteration(matrix: Any) -> float:

@@ -21,7 +21,7 @@ from meanfield.stability.span import Span
 from meanfield.stability.spectrum import Jacobian
 
 # A span that takes more than this is played again for each pass, and not kept.
-_MOST_BYTES_KEPT = 900_000_000
+_MOST_BYTES_KEPT = 1_100_000_000
 
 
 class Survey(NamedTuple):
@@ -73,10 +73,12 @@ class LinearSystem:
         if self._kept is not None:
             yield from self._kept
             return
-        kept, room = [], min(_MOST_BYTES_KEPT, available_memory() // 2)
+        kept: list[Piece] = []
+        room = min(_MOST_BYTES_KEPT, available_memory() // 2)
         for batch, stretches in self.batches():
-            kept.append(piece := self.piece(batch, stretches))
-            if (room := room - _bytes(piece)) < 0:
+            piece, size = _sharing(self.piece(batch, stretches), kept[-1] if kept else None)
+            kept.append(piece)
+            if (room := room - size) < 0:
                 kept.clear()
             yield piece
         self._kept = kept or None
@@ -168,6 +170,12 @@ def _packed(array: NDArray[Any]) -> NDArray[Any]:
     return np.require(array, requirements=["C", "W"])
 
 
-def _bytes(piece: Piece) -> int:
-    parts = [*piece, *piece.weights]
-    return sum({id(part): part.nbytes for part in parts if isinstance(part, np.ndarray)}.values())
+def _sharing(piece: Piece, last: Piece | None) -> tuple[Piece, int]:
+    """The piece with the arrays of the last where they are equal, and the bytes that it adds."""
+    arrays = {key: own for key, own in piece._asdict().items() if key != "weights"}
+    earlier = last._asdict() if last else {}
+    same = {
+        key: earlier[key] for key in arrays if last and np.array_equal(earlier[key], arrays[key])
+    }
+    added = [*(own for key, own in arrays.items() if key not in same), *piece.weights[:3]]
+    return piece._replace(**same), sum(own.nbytes for own in added)

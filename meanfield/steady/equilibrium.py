@@ -26,12 +26,11 @@ def find_equilibrium(support: Support) -> tuple[Floats, Floats]:
         state[-1] = rest.image(state)[0][-1]
     for _ in range(_MOST_STEPS):
         image, slopes = rest.image(state)
-        scale = np.maximum(state, 1)[free]
-        if (np.abs(residual := (image - state)[free]) <= 1e-15 * scale).all():
+        if (np.abs(residual := (image - state)[free]) <= 1e-15 * state[free]).all():
             break
         change = _solve(sparse.eye_array(len(residual)) - slopes[free][:, free], residual)
         state[free] = np.clip(state[free] + change, 0, rest.ceiling[free])
-        if (np.abs(change) <= 1e-12 * scale).all():
+        if (np.abs(change) <= 1e-12 * np.maximum(state[free], 1)).all():
             break
     else:
         raise unsettled()

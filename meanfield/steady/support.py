@@ -41,6 +41,8 @@ def find_support(timeline: Timeline) -> Support:
     if not outlook:
         raise _refusal("This scenario is not known to be static or periodic")
     system, reached = outlook.system, outlook.possibly
+    if (unsure := reached & ~outlook.surely).any():
+        raise _history(timeline, unsure[: timeline.agents], "may or may not be reached")
     if timeline.has_quarantine and (kept := system.survey.releasing == 0).any():
         raise _history(timeline, kept, "is never released from quarantine")
     full = reached & (system.survey.alone == 0)
