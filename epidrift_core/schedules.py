@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated, Any, Self, TypeAlias
 
 import numpy as np
@@ -112,6 +113,7 @@ def _function_signal(
             key,
         )
 
+    @lru_cache(maxsize=4)  # One frame may span several batches.
     def read(tick: int) -> Floats:
         time = float(f"{clock.time_of(tick):.15g}")
         if just_after(time) >= context.until:

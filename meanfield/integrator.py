@@ -170,7 +170,7 @@ def _error(state: Floats, h: float, probabilities: int, work: Scratch) -> float:
         defect = h * phi1[i] * (error[i] / 4 + abs(gap - end[i]) / 6)
         # However small, what grows at a steady exponential rate will matter in the end.
         rate, end_rate = slope[i] / state[i], stage_slope[i] / stage[i]
-        steady = (i < probabilities) & (abs(end_rate - rate) < 0.02 * rate)
+        steady = (i < probabilities) & (rate > 0) & (abs(end_rate - rate) < 1e-3 * h * rate**2)
         floor = _SMALLEST if steady else _FLOOR * largest
         error[i] = defect / (max(abs(state[i]), abs(stage[i])) + floor)
     worst, total = 0.0, 0.0

@@ -89,7 +89,9 @@ class Confine(MotionRule):
         crowd.positions[copies, agents] = spots[inside[copies, agents].astype(int), agents]
 
     def steer(self, before: Crowd, after: Crowd, situation: Situation) -> None:
-        _keep_sides(before, after, situation.memory["inside"], self.region.copy())
+        walls = situation.network.motion.walls
+        walls = np.array([] if walls is None else walls)
+        _keep_sides(before, after, situation.memory["inside"], self.region.copy(), walls)
 
     def _kept_inside(self, crowd: Crowd, situation: Situation) -> Bools:
         inside: Bools | None = situation.memory.get("inside")
@@ -141,8 +143,8 @@ def check_regions_apart(rules: list[Confine], until: float) -> None:
 
 
 @kernel
-def _keep_sides(before: Crowd, after: Crowd, inside: Bools, region: Floats) -> None:
-    """Mirror insiders at the region's walls, and turn back outsiders who would end within it."""
+def _keep_sides(before: Crowd, after: Crowd, inside: Bools, region: Floats, walls: Floats) -> None:
+    """Mirror whoever would end the frame on the wrong side. `walls` is empty if there are none."""
     low, high = region[0], region[1]
     for copy in range(inside.shape[0]):
         for agent in range(inside.shape[1]):
@@ -154,12 +156,13 @@ def _keep_sides(before: Crowd, after: Crowd, inside: Bools, region: Floats) -> N
             if within == inside[copy, agent]:
                 continue
             for axis in range(len(low)):
-                if within:
-                    end[axis] = start[axis]
-                    if not low[axis] <= start[axis] <= high[axis]:
-                        velocity[axis] = np.copysign(velocity[axis], start[axis] - low[axis])
-                else:
-                    offset, velocity[axis] = mirrored(
-                        end[axis] - low[axis], velocity[axis], high[axis] - low[axis]
-                    )
-                    end[axis] = min(low[axis] + offset, high[axis])
+                least, most = low[axis], high[axis]
+                # An outsider bounces in the corridor between the region and the wall behind it.
+                if within and start[axis] < least:
+                    most = np.nextafter(least, -np.inf)
+                    least = 0.0 if len(walls) else 2 * low[axis] - high[axis] - 1
+                elif within and start[axis] > most:
+                    least = np.nextafter(most, np.inf)
+                    most = walls[axis] if len(walls) else 2 * high[axis] - low[axis] + 1
+                offset, velocity[axis] = mirrored(end[axis] - least, velocity[axis], most - least)
+                end[axis] = min(least + offset, most)

@@ -1,0 +1,101 @@
+import mesa
+import numpy as np
+import pytest
+from mesa.experimental.continuous_space import ContinuousSpace, ContinuousSpaceAgent
+from scipy.spatial.distance import cdist
+
+import abm
+import epidrift as ed
+from tests.scenarios import bouncing, random_weights, scenario, siq, sis, siws
+
+
+@pytest.mark.parametrize(
+    "made",
+    [
+        scenario(bouncing(20, 5.0), sis(2.0)),
+        scenario(bouncing(), siws()),
+        scenario(ed.Complete(8), siq()),
+        scenario(ed.Ring(8), sis(1.0, 0.2), time_step=0.25),
+        scenario(bouncing(12), siq(), interventions=[ed.StandStill(), ed.Distancing(start=2)]),
+        scenario(ed.FrameSequence([random_weights(6, s) for s in (1, 2)], [0.5, 0.5]), sis(3.0)),
+    ],
+)
+def test_the_model_follows_a_single_replicate_with_the_same_seed(made):
+    made = made.replace(initial={"probability": 0.6})
+    result, model = ed.run(made, replicates=1, seed=5), abm.EpidemicModel(made, seed=5)
+    seen = {0.0: [agent.infected for agent in model.agents]}
+    while model.running:
+        model.step()
+        seen[model.now] = [agent.infected for agent in model.agents]
+    np.testing.assert_array_equal([seen[time] for time in result.times], result.infected)
+    assert len({tuple(row) for row in result.infected}) > 1
+    collected = model.datacollector.get_model_vars_dataframe().set_index("time")
+    assert collected.loc[result.times, "prevalence"].tolist() == result.prevalence.tolist()
+    with pytest.raises(ed.ScenarioError, match="ended at 4"):
+        model.step()
+
+
+def test_mesa_agents_move_and_their_graph_follows_them():
+    model = abm.EpidemicModel(scenario(bouncing(10)))
+    collector = mesa.DataCollector(agent_reporters={"state": "state", "position": "position"})
+    assert isinstance(model, mesa.Model)
+    for _ in range(3):
+        model.step()
+        collector.collect(model)
+        distances = cdist(model.space.agent_positions, [agent.position for agent in model.agents])
+        graph = model.contact_graph()
+        assert set(graph.edges) == set(zip(*np.nonzero(np.triu(distances < 1.5, 1)), strict=True))
+        for u, v, weight in graph.edges(data="weight"):
+            assert weight == pytest.approx(np.exp(-(distances[u, v] ** 2)))
+    track = collector.get_agent_vars_dataframe().xs(1, level="AgentID")["position"]
+    assert len({tuple(point) for point in track}) == model.steps == 3
+    with pytest.raises(AttributeError):
+        next(iter(model.agents)).position = [0, 0]
+
+
+def test_the_space_grows_to_hold_agents_that_drift():
+    drift = ed.Proximity(motion=ed.Drift(agents=5, box=[1, 1], speed=10), radius=1, frame=1)
+    model = abm.EpidemicModel(scenario(drift))
+    model.step()
+    assert all(model.space.in_bounds(agent.position) for agent in model.agents)
+
+
+class Bird(ContinuousSpaceAgent):
+    def __init__(self, model):
+        super().__init__(model.space, model)
+        self.position, self.heading = model.rng.uniform(0, 6, 2), model.rng.normal(0, 0.4, 2)
+
+    def step(self):
+        near, _ = self.get_neighbors_in_radius(1.0)
+        self.heading = np.mean([bird.heading for bird in [self, self, *near]], axis=0)
+        self.position = self.position + self.heading
+
+
+class Flock(mesa.Model):
+    """Knows nothing of epidrift. One bird leaves at step 5, and one joins at step 8."""
+
+    def __init__(self):
+        super().__init__(rng=1)
+        self.space = ContinuousSpace([[0, 6], [0, 6]], torus=True, random=self.random, n_agents=20)
+        self.birds = [Bird(self) for _ in range(8)]
+
+    def step(self):
+        self.agents.do("step")
+        if self.steps == 5:
+            self.birds[3].remove()
+        if self.steps == 8:
+            self.birds.append(Bird(self))
+
+
+def test_a_users_flock_becomes_a_network_for_every_back_end():
+    flock, expected = Flock(), np.zeros((12, 9, 9))
+    recorder = abm.PositionRecorder(flock, step_length=0.5)
+    for step in range(1, 12):
+        recorder.run(1)
+        for bird in flock.agents:
+            for other, distance in zip(*bird.get_neighbors_in_radius(2.0), strict=True):
+                expected[step, bird.unique_id - 1, other.unique_id - 1] = np.exp(-(distance**2))
+    made = scenario(recorder.network(radius=2.0), sis(4.0), initial={"infected": [1]}, duration=5.0)
+    for step in range(1, 12):
+        np.testing.assert_allclose(made.at(step / 2).weights.toarray(), expected[step], atol=1e-12)
+    assert list(ed.compare(made).results) == ["exact", "agents", "meanfield", "pair"]
