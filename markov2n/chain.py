@@ -8,18 +8,19 @@ import numpy as np
 from epidrift_core.batch import Batch, Health
 from epidrift_core.replay import Recorder
 from epidrift_core.timeline import Timeline
-from markov2n.dynamics import dynamics_of, vectors_for
+from markov2n.dynamics import dynamics_of
 from markov2n.forces import Forces, forces_on
-from markov2n.generator import cross_short
 from markov2n.layout import Grouping, Layout, step_cost
 from markov2n.passage import Passage
-from markov2n.space import Marginals, Space, first_distribution, make_space, marginals
+from markov2n.series import cross_short
+from markov2n.space import Marginals, Space, first_distribution, make_space, marginals, vectors_for
 from markov2n.steps import cross_steps
 from markov2n.team import CALL_COST, SHARED_COST, Team
 
 # The 1-norm of the error that truncation may add over a whole run, shared out by time.
 _TOLERANCE = 1e-9
 _STRETCHES_AT_ONCE = 1024
+_PRODUCT_OVERHEAD = 500
 
 
 class Chain:
@@ -51,21 +52,21 @@ class Chain:
 
     def _cross_short(self, forces: Forces, first: int) -> int:
         """The first stretch that is left after one call of a kernel, which may cross none."""
-        timeline, cost = self._timeline, self._cost + 200
-        if cost >= SHARED_COST or (self._passage and timeline.is_static):
+        timeline = self._timeline
+        if self._cost >= SHARED_COST or (self._passage and timeline.is_static):
             return first
-        if (step := timeline.time_step) is None:
-            products = int(CALL_COST / cost)
-            return cross_short(
-                self._space, forces, first, self._vectors, self._error_rate, products
-            )
-        steps = forces.durations[first:] / step
-        if timeline.is_static and timeline.until / step * cost > CALL_COST:
+        allowed = int(CALL_COST / (self._cost + _PRODUCT_OVERHEAD))
+        if timeline.time_step:
+            return self._cross_steps(forces, first, timeline.time_step, allowed)
+        return cross_short(self._space, forces, first, self._vectors, self._error_rate, allowed)
+
+    def _cross_steps(self, forces: Forces, first: int, step: float, allowed: int) -> int:
+        timeline, steps = self._timeline, forces.durations[first:] / step
+        if timeline.is_static and timeline.until / step > allowed:
             return first
-        work = np.cumsum(
-            np.where(steps * cost > CALL_COST / 4, np.inf, steps + self._space.sizes[0])
-        )
-        end = first + int(np.searchsorted(work, CALL_COST / cost))
+        # Building a lumped matrix costs about a step for each agent of the largest group.
+        work = np.cumsum(steps + self._grouping.sizes[0])
+        end = first + int(np.searchsorted(work, allowed))
         additive = timeline.scenario.transmission == "additive"
         cross_steps(self._space, forces, first, end, self._vectors[0], step, additive)
         return end

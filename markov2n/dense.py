@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from epidrift_core.arrays import Floats
-from markov2n.dynamics import Discrete, Dynamics, vectors_for
-from markov2n.space import NEGLIGIBLE
+from markov2n.dynamics import Discrete, Dynamics
+from markov2n.space import NEGLIGIBLE, vectors_for
 
 DENSE_STATES = 8200
 _WORK_AT_ONCE = 2**33

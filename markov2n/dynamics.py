@@ -10,7 +10,7 @@ import numpy as np
 from epidrift_core.arrays import Floats
 from epidrift_core.errors import UnsupportedError
 from epidrift_core.scenario import Scenario
-from markov2n import generator, steps
+from markov2n import generator, series, steps
 from markov2n.forces import Forces
 from markov2n.layout import step_cost
 from markov2n.space import S, Space
@@ -42,11 +42,6 @@ class Dynamics(Protocol):
 
     def log_survival(self, loss: float, duration: float) -> float:
         """The log of what is left after a time, of something that loses a share at each step."""
-
-
-def vectors_for(space: Space, count: int) -> Floats:
-    """Rows of zeros, one entry for each state."""
-    return generator.aligned(count * space.states).reshape(count, -1)
 
 
 def dynamics_of(
@@ -98,7 +93,7 @@ class Continuous:
 
     def walk(self, vectors: Floats, duration: float, error_rate: float) -> Iterator[float]:
         """Move `vectors[0]` on by one series after another, and give the time that each covers."""
-        parts = math.ceil(duration * self.fastest / generator.LONGEST_SERIES)
+        parts = math.ceil(duration * self.fastest / series.LONGEST_SERIES)
         for _ in range(parts):
             self._series(vectors, duration / parts, error_rate * duration / parts)
             yield duration / parts
@@ -106,11 +101,11 @@ class Continuous:
     def _series(self, vectors: Floats, duration: float, tolerance: float) -> None:
         total, term, spare = vectors
         reach = duration * self.fastest
-        shift = generator.series_shift(reach)
-        generator.start_series(total, term, shift)
+        shift = series.series_shift(reach)
+        series.start_series(total, term, shift)
         for terms in itertools.count(1):
             norm = self.multiply(term, spare, duration / terms, shift / duration, total)
-            if generator.series_remainder(norm, terms, reach, shift) <= tolerance:
+            if series.series_remainder(norm, terms, reach, shift) <= tolerance:
                 return
             term, spare = spare, term
 

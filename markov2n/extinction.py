@@ -23,9 +23,10 @@ from markov2n import dense
 from markov2n.dynamics import Dynamics, dynamics_of
 from markov2n.forces import Forces, forces_on
 from markov2n.layout import Grouping, Layout, plan, refuse_other_models
-from markov2n.settling import LEAST_CHANCE, SETTLING_VECTORS, SlowMode, settle
+from markov2n.settling import LEAST_CHANCE, SETTLING_VECTORS, Limits, SlowMode, settle
 from markov2n.space import (
     HEALING,
+    NEGLIGIBLE,
     QUARANTINE,
     RELEASE,
     Marginals,
@@ -39,7 +40,7 @@ from markov2n.team import Team
 _ALWAYS_DENSE = 1100
 _MOST_STEPS = 1e6
 # Roughly the nanoseconds that `decay_rate` may take, and the fewest steps that settling needs.
-_QUICK_COST, _FEWEST_STEPS = 5e9, 2000
+_QUICK_COST, _FEWEST_STEPS = 3e9, 2500
 # A leak from every state keeps elimination from overflowing, and changes no eigenvector.
 _GUARD_LEAK = LEAST_CHANCE * 1e-15
 _MOST_SQUARINGS = 36
@@ -157,7 +158,7 @@ def _ending(
         _forces(layout.timeline, grouping),
     )
     what = f"Following a chain of {space.states:,} states to extinction"
-    require_memory(8 * space.states * (SETTLING_VECTORS + 3), what, "Use fewer agents.")
+    require_memory(8 * space.states * (SETTLING_VECTORS + 1), what, "Use fewer agents.")
     start = first_distribution(space, grouping.group, infected, quarantined)
     rates, first = forces.rates[0], marginals(space, start)
     can_catch = (first.quarantined < 1) | (rates[RELEASE] > 0)
@@ -184,9 +185,9 @@ class _Ending:
     def mean_time(self) -> float:
         if self.has_carrier:
             return math.inf
-        if mode := self._settle(least_mass=1e-30):
+        if mode := self._settle(least_mass=NEGLIGIBLE):
             rest = mode.mass / mode.loss if mode.loss > LEAST_CHANCE else math.inf
-            steps = mode.steps_survived + rest
+            steps = mode.steps_survived + (rest if mode.mass >= NEGLIGIBLE else 0)
         else:
             alive, visits, _ = self._eliminate()
             if self._is_trapped:
@@ -227,17 +228,12 @@ class _Ending:
         is_small = states <= dense.DENSE_STATES and direct <= self.most_cost
         patience = min(_MOST_STEPS, (direct if is_small else self.most_cost) / cost)
         ended = extinct_states(self.dynamics.space)
-        least = (
-            least_mass * self.start.sum(where=~np.isin(np.arange(states), ended))
-            if least_mass
-            else 0
-        )
-        mode = settle(self.dynamics, self.start, ended, patience, least)
+        mode = settle(self.dynamics, self.start, ended, Limits(patience, least_mass))
         if mode is None and not is_small:
             raise UnsupportedError(
-                f"The chain of {states:,} states did not settle in {patience:,.0f} steps. Its rates "
-                "lie far apart, or its parts are barely connected. Study each part by itself, or "
-                'follow ed.run(scenario, "exact").extinction_probability over time.'
+                f"The chain of {states:,} states did not settle in {patience:,.0f} steps. Its "
+                "rates lie far apart, or its parts are barely connected. Study each part alone, "
+                'or follow ed.run(scenario, "exact").extinction_probability over time.'
             )
         return mode
 

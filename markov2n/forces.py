@@ -14,7 +14,7 @@ class Forces(NamedTuple):
     """What moves the agents, on each of some stretches.
 
     Attributes:
-        contact: Stretches × groups × groups. [s, h, g] is β a for one agent of h infecting one of g.
+        contact: Stretches × groups × groups. [s, h, g] is β a from one agent of h to one of g.
         rates: Stretches × moves × groups: each agent's β, δ, τ and μ.
         durations: How long each stretch is.
     """

@@ -1,11 +1,10 @@
-"""The master equation v̇ = Qv in continuous time: products with Q, and the series for exp(tQ)v.
+"""The master equation v̇ = Qv in continuous time, as products with Q.
 
 Q is never stored. The rate at which an agent is infected is the sum of a part from the block's
 digits, which is tabulated once a stretch, and a part from the other digits, which is one number
 for a whole block.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,21 +12,29 @@ import numpy as np
 from epidrift_core.arrays import Floats, Ints
 from epidrift_core.compiled import compiler, inlined, kernel
 from markov2n import lanes
-from markov2n.forces import Forces
 from markov2n.lanes import LANE_BITS, LANES, add, load, multiply, multiply_add, spread, store
-from markov2n.space import HEALING, INFECTION, NEGLIGIBLE, QUARANTINE, RELEASE, I, Q, S, Space
+from markov2n.space import (
+    HEALING,
+    INFECTION,
+    NEGLIGIBLE,
+    QUARANTINE,
+    RELEASE,
+    I,
+    Q,
+    S,
+    Space,
+    borrowing,
+)
 
 # Threads share a product in pieces of about this many states, which do not depend on the threads.
 PIECE = 2048
-# The most that one series covers, as the fastest rate times the duration.
-LONGEST_SERIES = 128.0
 
 
 class Flow(NamedTuple):
     """Q on one stretch.
 
     Attributes:
-        contact: Groups × groups, by source first.
+        contact: Groups × groups, by source first. Rows are padded to a whole set of lanes.
         rates: Moves × groups.
         pressure: Groups × block: the rate at which the block's infected infect one agent.
         leaving: For each state of the block, the rate of the moves that involve no other digit.
@@ -49,8 +56,15 @@ class Product(NamedTuple):
     shift: float
 
 
+class Scratch(NamedTuple):
+    """One thread's working space: the outer digits' rows, and the pressure that they exert."""
+
+    rows: Ints
+    outside: Floats
+
+
 @kernel
-def aligned(size: int) -> Floats:
+def _aligned(size: int) -> Floats:
     """Zeros that start on a cache line, so that no load of lanes straddles two."""
     spare = np.zeros(size + 8)
     skip = (8 - np.int64(spare.ctypes.data) // 8 % 8) % 8
@@ -58,11 +72,16 @@ def aligned(size: int) -> Floats:
 
 
 @kernel
+def _scratch(groups: int) -> Scratch:
+    return Scratch(np.zeros(groups, dtype=np.int64), _aligned(max(groups, LANES)))
+
+
+@kernel
 def make_flow(space: Space, contact: Floats, rates: Floats) -> Flow:
     """Tabulate what the block's digits add to each rate."""
     census, groups = space.block.census, len(space.sizes)
     inner, _, width = census.shape
-    pressure, leaving = aligned(groups * width).reshape(groups, width), np.zeros(width)
+    pressure, leaving = _aligned(groups * width).reshape(groups, width), np.zeros(width)
     for source in range(inner):
         for group in range(groups):
             weight = contact[source, group]
@@ -75,7 +94,11 @@ def make_flow(space: Space, contact: Floats, rates: Floats) -> Flow:
             infection = census[group, S, state] * pressure[group, state]
             others = census[group, I, state] * ending + census[group, Q, state] * release
             leaving[state] += infection + others
-    return Flow(contact, rates, pressure, leaving)
+    padded = np.zeros((groups, max(groups, LANES)))
+    for source in range(groups):
+        for group in range(groups):
+            padded[source, group] = contact[source, group]
+    return Flow(padded, rates, pressure, leaving)
 
 
 @kernel
@@ -86,7 +109,7 @@ def count_pieces(space: Space) -> int:
     return int(-(-width // PIECE) * -(-blocks // max(1, PIECE // width)))
 
 
-@inlined
+@borrowing
 def _bounds(space: Space, piece: int) -> tuple[int, int, int, int]:
     """A piece's range of whole-state numbers at which blocks start, and its range within each."""
     width = space.block.census.shape[2]
@@ -95,19 +118,16 @@ def _bounds(space: Space, piece: int) -> tuple[int, int, int, int]:
     return base, min(base + span, space.stride[-1]), low, min(low + PIECE, width)
 
 
-@kernel
-def _leaving(
-    space: Space, flow: Flow, base: int, low: int, rows: Ints, outside: Floats, out: Floats
-) -> None:
-    """Fill `out` with the rates of leaving the states from `base + low` on.
-
-    Also fills `rows` with the outer digits, and `outside` with the pressure that they exert.
-    """
+@borrowing
+def _leaving(space: Space, flow: Flow, base: int, low: int, scratch: Scratch, out: Floats) -> None:
+    """Fill `scratch` for a block, and `out` with the rates of leaving its states from `low` on."""
+    rows, outside = scratch
     census, digits, rates = space.block.census, space.digits, flow.rates
     inner, groups, start = len(census), len(rows), np.uint64(low)
     outside[:] = 0
-    for source in range(inner, groups):
-        value = base % space.stride[source + 1] // space.stride[source]
+    for source in range(groups - 1, inner - 1, -1):
+        value = base >> source if space.is_binary else base // space.stride[source]
+        base -= value * space.stride[source]
         rows[source] = digits.start[source] + value
         infected = digits.census[rows[source], I]
         if infected:
@@ -134,43 +154,56 @@ def _leaving(
 @kernel
 def fastest_rate(space: Space, flow: Flow, first: int, end: int) -> float:
     """The highest rate at which any state of these pieces is left."""
-    groups, width = flow.pressure.shape
-    rows, outside = np.zeros(groups, dtype=np.int64), np.zeros(groups)
-    leaving, highest = np.zeros(min(width, PIECE)), np.zeros(min(width, PIECE))
+    leaving, highest = _aligned(PIECE), _aligned(PIECE)
+    _raise_highest(space, flow, first, end, _scratch(len(space.sizes)), leaving, highest)
+    fastest = 0.0
+    for rate in highest:
+        fastest = max(fastest, rate)
+    return fastest
+
+
+@borrowing
+def _raise_highest(
+    space: Space,
+    flow: Flow,
+    first: int,
+    end: int,
+    scratch: Scratch,
+    leaving: Floats,
+    highest: Floats,
+) -> None:
     for piece in range(first, end):
         begin, stop, low, high = _bounds(space, piece)
-        for base in range(begin, stop, width):
-            _leaving(space, flow, base, low, rows, outside, leaving[: high - low])
+        for base in range(begin, stop, len(flow.leaving)):
+            _leaving(space, flow, base, low, scratch, leaving[: high - low])
             for state in range(high - low):
-                highest[state] = max(highest[state], leaving[state])
-    return float(highest.max())
+                rate, most = leaving[state], highest[state]
+                highest[state] = rate if rate > most else most
 
 
-@inlined
+@borrowing
 def _inner_inflow(
     space: Space, flow: Flow, here: Floats, low: int, outside: Floats, out: Floats
 ) -> None:
     """Add what the moves of the block's own groups bring to its states."""
-    block, high = space.block, low + len(out)
-    for group in range(len(block.census)):
-        pressure = flow.pressure[group]
-        for move in range(2 * space.compartments - 2):
-            source, movers = (
-                block.source[group, move, low:high],
-                block.movers[group, move, low:high],
-            )
-            if move == INFECTION:
-                extra = outside[group]
-                for state in range(len(out)):
-                    origin = source[state]
-                    out[state] += movers[state] * (pressure[origin] + extra) * here[origin]
-            elif flow.rates[move, group]:
-                rate = flow.rates[move, group]
-                for state in range(len(out)):
-                    out[state] += movers[state] * rate * here[source[state]]
+    runs, high = space.block.runs, low + len(out)
+    for run in range(len(runs)):
+        group, move, offset = runs[run, 0], runs[run, 1], runs[run, 4]
+        first, end, rate = max(runs[run, 2], low), min(runs[run, 3], high), flow.rates[move, group]
+        if first >= end or not rate:
+            continue
+        movers, there = space.block.movers[group, move, first:], here[first + offset :]
+        target = out[first - low : end - low]
+        if move == INFECTION:
+            pressure, extra = flow.pressure[group, first + offset :], outside[group]
+            for state in range(len(target)):
+                target[state] += movers[state] * (pressure[state] + extra) * there[state]
+        else:
+            for state in range(len(target)):
+                target[state] += movers[state] * rate * there[state]
 
 
-@inlined
+@borrowing
 def _outer_inflow(
     space: Space, flow: Flow, vector: Floats, base: int, low: int, rows: Ints, out: Floats
 ) -> None:
@@ -197,7 +230,7 @@ def _outer_inflow(
                     out[state] += rate * there[state]
 
 
-@compiler(fastmath={"reassoc"})
+@compiler(_nrt=False, fastmath={"reassoc"})
 def _finish(out: Floats, total: Floats, scale: float) -> float:
     """Scale, add to the total, and give the 1-norm."""
     norm = 0.0
@@ -210,19 +243,24 @@ def _finish(out: Floats, total: Floats, scale: float) -> float:
     return norm
 
 
-@kernel
+@borrowing
 def _multiply_digits(
-    space: Space, flow: Flow, product: Product, first: int, end: int, norms: Floats
+    space: Space,
+    flow: Flow,
+    product: Product,
+    first: int,
+    end: int,
+    norms: Floats,
+    scratch: Scratch,
 ) -> None:
     """The product for any groups, with or without quarantine."""
-    groups, width = flow.pressure.shape
-    rows, outside = np.zeros(groups, dtype=np.int64), np.zeros(groups)
+    (rows, outside), width = scratch, len(flow.leaving)
     for piece in range(first, end):
         begin, stop, low, high = _bounds(space, piece)
         norms[piece] = 0
         for base in range(begin, stop, width):
             out, own = product.out[base + low : base + high], product.vector[base + low :]
-            _leaving(space, flow, base, low, rows, outside, out)
+            _leaving(space, flow, base, low, scratch, out)
             for state in range(len(out)):
                 out[state] = (product.shift - out[state]) * own[state]
             _inner_inflow(space, flow, product.vector[base:], low, outside, out)
@@ -240,17 +278,13 @@ def _within_lanes(
     return multiply_add(arriving, lanes.flip(here, bit), inflow), add(leaving, departing)
 
 
-@kernel
+@borrowing
 def _multiply_bits(
-    space: Space, flow: Flow, product: Product, first: int, end: int, norms: Floats
+    space: Space, flow: Flow, product: Product, first: int, end: int, norms: Floats, outside: Floats
 ) -> None:
     """The product for SIS with one bit an agent, a set of lanes at a time and all in registers."""
     table, healing, vector = flow.pressure, flow.rates[HEALING], product.vector
     (agents, width), inner = table.shape, len(space.block.census)
-    contact, outside = aligned(agents * LANES), aligned(LANES)
-    for source in range(agents):
-        for agent in range(agents):
-            contact[source * LANES + agent] = flow.contact[source, agent]
     for piece in range(first, end):
         begin, stop, _, _ = _bounds(space, piece)
         norm = spread(0.0)
@@ -258,7 +292,7 @@ def _multiply_bits(
             exerted = spread(0.0)
             for source in range(inner, agents):
                 infected = spread(base >> source & 1)
-                exerted = multiply_add(infected, load(contact, source * LANES), exerted)
+                exerted = multiply_add(infected, load(flow.contact, source * LANES), exerted)
             store(outside, 0, exerted)
             for low in range(0, width, LANES):
                 state = base + low
@@ -299,67 +333,8 @@ def multiply_pieces(
     space: Space, flow: Flow, product: Product, first: int, end: int, norms: Floats
 ) -> None:
     """Do some pieces of a product, and note the 1-norm of each."""
+    scratch = _scratch(len(space.sizes))
     if space.is_binary:
-        _multiply_bits(space, flow, product, first, end, norms)
+        _multiply_bits(space, flow, product, first, end, norms, scratch.outside)
     else:
-        _multiply_digits(space, flow, product, first, end, norms)
-
-
-@kernel
-def series_shift(reach: float) -> float:
-    """The σt for exp(tQ) = exp(−σt) Σ (t(Q + σ))^k / k!, where `reach` is t × the fastest rate.
-
-    With σ at the fastest rate this is uniformisation. Most of a distribution moves far more
-    slowly, so a lower σ takes fewer terms. It stays near enough that little is lost by cancelling.
-    """
-    return max(0.3 * reach, reach - 3.0)
-
-
-@kernel
-def series_remainder(norm: float, terms: int, reach: float, shift: float) -> float:
-    """A bound on the 1-norm of all that follows term number `terms`, whose 1-norm is given.
-
-    It is Taylor's integral remainder, with ‖exp(tQ)‖₁ = 1 and ‖t(Q + σ)‖₁ ≤ 2 reach − shift.
-    """
-    if terms + 2 <= shift:
-        return math.inf
-    return norm * (2 * reach - shift) / (terms + 1) / (1 - shift / (terms + 2))
-
-
-@kernel
-def start_series(total: Floats, term: Floats, shift: float) -> None:
-    """Turn a distribution into the first term of its series, and the sum so far."""
-    factor = math.exp(-shift)
-    for state in range(len(total)):
-        term[state] = total[state] = factor * total[state]
-
-
-@kernel
-def cross_short(
-    space: Space, forces: Forces, first: int, vectors: Floats, error_rate: float, products: int
-) -> int:
-    """Take `vectors[0]` across stretches, until one is long or enough products have been done.
-
-    Returns:
-        The first stretch that was not crossed.
-    """
-    total, term, spare = vectors[0], vectors[1], vectors[2]
-    norms = np.zeros(count_pieces(space))
-    zero = np.int64(0)  # A literal 0 would compile each callee a second time.
-    for stretch in range(first, len(forces.durations)):
-        flow = make_flow(space, forces.contact[stretch], forces.rates[stretch])
-        duration = forces.durations[stretch]
-        reach = duration * fastest_rate(space, flow, zero, len(norms))
-        if products <= 0 or not reach <= LONGEST_SERIES:
-            return stretch
-        shift, terms = series_shift(reach), np.int64(0)
-        start_series(total, term, shift)
-        remainder = reach
-        while remainder > error_rate * duration:
-            terms += 1
-            product = Product(term, spare, total, duration / terms, shift / duration)
-            multiply_pieces(space, flow, product, zero, len(norms), norms)
-            remainder = series_remainder(norms.sum(), terms, reach, shift)
-            term, spare = spare, term
-        products -= terms
-    return len(forces.durations)
+        _multiply_digits(space, flow, product, first, end, norms, scratch)

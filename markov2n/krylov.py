@@ -12,7 +12,7 @@ import numpy as np
 
 from epidrift_core.arrays import Floats
 from epidrift_core.compiled import compiler
-from markov2n.generator import aligned
+from markov2n.space import vectors_for
 from markov2n.steps import times_matrix
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ DIMENSION = 32
 KRYLOV_VECTORS = DIMENSION + 1
 KRYLOV_STATES = 2**21
 _SAMPLES_AN_OCTAVE = 16
-_LEAST_ERROR = 1e-13
+_LEAST_ERROR = 5e-14
 
 
 class Subspace:
@@ -34,7 +34,7 @@ class Subspace:
     def __init__(
         self, dynamics: "Continuous", vector: Floats, longest: float, error_rate: float
     ) -> None:
-        self._basis = aligned(KRYLOV_VECTORS * len(vector)).reshape(KRYLOV_VECTORS, -1)
+        self._basis = vectors_for(dynamics.space, KRYLOV_VECTORS)
         self._basis[0, 1:] = vector[1:] / vector.sum()
         self._tick = dynamics.tick
         self._length = _orthonormalise(self._basis, 0, np.zeros(0))
@@ -67,6 +67,8 @@ class Subspace:
                 errors = error + 2 * residual * spacing * np.abs(fresh[-1]).cumsum()
                 times = reached + spacing * np.arange(1, _SAMPLES_AN_OCTAVE + 1)
                 allowed = errors <= error_rate * times + _LEAST_ERROR
+                # Large weights would cancel, and leave rounding that the residual does not show.
+                allowed &= np.abs(fresh).max(axis=0) < 10
                 if not allowed.all():
                     return reached + spacing * int(allowed.argmin())
                 if reached:

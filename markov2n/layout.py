@@ -24,7 +24,7 @@ from markov2n.symmetry import interchangeable
 MOST_LUMPED_AGENTS = 5000
 _MOST_STEP_COST = 7e10
 # Below this cost nothing is gained by passing over a symmetry for a faster kernel.
-_SMALL_COST = 2**15
+_SMALL_COST = 2**16
 _OTHERS = 'Use the "agents" back end, which samples the same process, or "meanfield" or "pair".'
 
 
@@ -32,7 +32,7 @@ def step_cost(sizes: tuple[int, ...], compartments: int, discrete: bool) -> floa
     """Very roughly, the nanoseconds for one product with the generator, or one discrete step."""
     states = float(count_states(sizes, compartments))
     if not discrete:
-        return states if suits_bits(len(sizes), sizes[0], compartments) else 6 * states
+        return states * (3 if suits_bits(len(sizes), sizes[0], compartments) else 8)
     return states**2 if sizes[0] > 1 else 2.0 * (compartments + 1) ** len(sizes)
 
 

@@ -14,9 +14,9 @@ from epidrift_core.arrays import Floats
 from epidrift_core.limits import available_memory
 from markov2n import dense
 from markov2n.dynamics import Continuous, Discrete
-from markov2n.generator import LONGEST_SERIES
 from markov2n.krylov import DIMENSION, KRYLOV_STATES, Subspace
-from markov2n.settling import SETTLING_VECTORS, SlowMode, settle
+from markov2n.series import LONGEST_SERIES
+from markov2n.settling import SETTLING_VECTORS, Limits, SlowMode, settle
 from markov2n.steps import times_matrix
 
 # Rounding in a Krylov step is about 1e-16 a tick.
@@ -85,7 +85,7 @@ class Passage:
                 left, burst = left - burst, 1.5 * burst
 
     def _without_subtraction(self, duration: float, lasts: float) -> Iterator[float]:
-        dynamics, ticks = self.dynamics, lasts / self.dynamics.tick
+        ticks = lasts / self.dynamics.tick
         if not self._vectors[0, 1:].any():
             return
         squaring = self._squaring_ticks()
@@ -110,11 +110,12 @@ class Passage:
 
     def _settle(self, patience: float) -> SlowMode | None:
         vector = self._vectors[0]
-        if 2 * SETTLING_VECTORS * vector.nbytes > available_memory():
+        if SETTLING_VECTORS * vector.nbytes > available_memory():
             return None
         np.maximum(vector, 0, out=vector)  # A series may leave rounding below 0.
         vector /= vector.sum()
-        return settle(self.dynamics, vector, np.zeros(1, dtype=np.int64), patience, _DIED_OUT)
+        limits = Limits(patience, _DIED_OUT, least_loss=1e-12 * self.dynamics.tick / self._until)
+        return settle(self.dynamics, vector, np.zeros(1, dtype=np.int64), limits)
 
     def _settled_by(self, mode: SlowMode) -> float:
         """The time by which the steps that the mode needs have come, but for a chance of 1e-15."""

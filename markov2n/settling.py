@@ -6,13 +6,15 @@ so does the rate of fading that they give.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from epidrift_core.arrays import Floats, Ints
-from markov2n.dynamics import Dynamics, vectors_for
+from markov2n.dynamics import Dynamics
+from markov2n.space import vectors_for
 
-SETTLING_VECTORS = 4
+SETTLING_VECTORS = 7
 # Below this, chances have lost digits to underflow.
 LEAST_CHANCE = 1e-280
 _SETTLED = 1e-11
@@ -34,48 +36,53 @@ class SlowMode:
     steps_survived: float
 
 
-def settle(
-    dynamics: Dynamics, start: Floats, ended: Ints, most_steps: float, least_mass: float = 0.0
-) -> SlowMode | None:
-    """The slow mode that a distribution reaches, or None if it does not in so many steps.
+class Limits(NamedTuple):
+    """When to stop stepping.
 
-    Args:
-        dynamics: The chain.
-        start: The distribution, which must have some mass outside `ended`.
-        ended: The states in which mass no longer counts.
-        most_steps: When to give up.
+    Attributes:
+        steps: Give up after so many.
         least_mass: Stop, whatever the shape, once less than this survives.
+        least_loss: A change in the loss at each step that is too small to matter.
     """
-    mode = _iterate(dynamics, start, ended, most_steps, least_mass)
-    if mode is None or mode.mass < least_mass or mode.loss * mode.steps > 1e-2:
+
+    steps: float
+    least_mass: float = 0.0
+    least_loss: float = LEAST_CHANCE * _SETTLED
+
+
+def settle(dynamics: Dynamics, start: Floats, ended: Ints, limits: Limits) -> SlowMode | None:
+    """The slow mode that a distribution reaches, or None if it does not within the limits.
+
+    Mass no longer counts once it is in the `ended` states. Some must start outside them.
+    """
+    mode = _iterate(dynamics, start, ended, limits)
+    if mode is None or mode.mass < limits.least_mass or mode.loss * (mode.steps + 1) > 1e-2:
         return mode
     # A mix of modes that are all too slow to see also looks steady, but would keep a tilt.
     tilted = np.linspace(1, 2, len(start))
     tilted *= mode.shape
-    again = _iterate(dynamics, tilted, ended, most_steps, 0.0)
+    again = _iterate(dynamics, tilted, ended, limits._replace(least_mass=0.0))
     return mode if again and np.abs(again.shape - mode.shape).sum() < 100 * _SETTLED else None
 
 
-def _iterate(
-    dynamics: Dynamics, start: Floats, ended: Ints, most_steps: float, least_mass: float
-) -> SlowMode | None:
+def _iterate(dynamics: Dynamics, start: Floats, ended: Ints, limits: Limits) -> SlowMode | None:
     shape, spare = (vectors_for(dynamics.space, 1)[0] for _ in range(2))
     shape[:] = start
     shape[ended] = 0
     mass = float(shape.sum())
     shape /= mass
     earlier, earlier_loss, survived, steps, next_check = shape.copy(), math.nan, 0.0, 0, 32
-    while steps < most_steps:
+    while steps < limits.steps:
         dynamics.step(shape, spare)
         lost = float(spare[ended].sum())
         spare[ended] = 0
         kept = float(spare.sum())
         loss = lost / (lost + kept)
-        if not kept or mass < least_mass:
+        if kept < LEAST_CHANCE or mass < limits.least_mass:
             return SlowMode(shape, loss, steps, mass, survived)
         if steps == next_check:
             # Compare across a fifth of the time so far, so that slow drift adds up and shows.
-            is_steady = abs(loss - earlier_loss) <= _SETTLED * loss + LEAST_CHANCE * _SETTLED
+            is_steady = abs(loss - earlier_loss) <= _SETTLED * loss + limits.least_loss
             if is_steady and not (shape > earlier * (1 + _SETTLED) + LEAST_CHANCE).any():
                 return SlowMode(shape, loss, steps, mass, survived)
             earlier[:], earlier_loss, next_check = shape, loss, steps + max(32, steps // 4)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epidrift_core.arrays import Floats, Ints
-from epidrift_core.compiled import kernel
+from epidrift_core.compiled import compiler, kernel
 from markov2n.lanes import LANE_BITS, LANES
 
 S, I, Q = range(3)  # noqa: E741
@@ -20,7 +20,9 @@ INFECTION, HEALING, QUARANTINE, RELEASE = range(4)
 _FROM_AND_TO = ((S, I), (I, S), (I, Q), (Q, S))
 # Smaller chances count as 0, since processors are very slow on subnormal numbers.
 NEGLIGIBLE = 1e-300
-_LEAST_BLOCK, _BINARY_BLOCK = 64, 256
+_LEAST_BLOCK = 128
+# For kernels that allocate nothing, and so need not count references to a Space's many arrays.
+borrowing = compiler(_nrt=False)
 
 
 class Digits(NamedTuple):
@@ -40,14 +42,18 @@ class Digits(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The same tables for the lowest digits together, which kernels sweep in their inner loops.
+    """Tables for the lowest digits together, which kernels sweep in their inner loops.
 
-    `census` is groups × 3 × states. `source` and `movers` are groups × moves × states.
+    Attributes:
+        census: Groups × 3 × states.
+        movers: Groups × moves × states.
+        runs: Rows of (group, move, first, end, offset): that move leads to each of the states
+            from `first` up to `end`, if at all, from the state that lies `offset` further on.
     """
 
     census: Floats
-    source: Ints
     movers: Floats
+    runs: Ints
 
 
 class Space(NamedTuple):
@@ -84,6 +90,13 @@ class Marginals(NamedTuple):
     counts: Floats
 
 
+def vectors_for(space: Space, count: int) -> Floats:
+    """Rows of zeros with an entry for each state. They start on a cache line, as lanes like."""
+    spare = np.zeros(count * space.states + 8)
+    skip = -spare.ctypes.data // 8 % 8
+    return spare[skip : skip - 8].reshape(count, -1)
+
+
 def count_states(sizes: Iterable[int], compartments: int) -> int:
     return math.prod(math.comb(size + compartments - 1, size) for size in sizes)
 
@@ -99,7 +112,7 @@ def make_space(sizes: tuple[int, ...], compartments: int) -> Space:
     stride = np.cumprod([1, *radices])
     digits = Digits(np.cumsum([0, *radices]), *map(np.concatenate, zip(*tables, strict=True)))
     is_binary = suits_bits(len(sizes), sizes[0], compartments)
-    inner = int(np.searchsorted(stride[:-1], _BINARY_BLOCK if is_binary else _LEAST_BLOCK))
+    inner = int(np.searchsorted(stride[:-1], _LEAST_BLOCK))
     block = _block(digits, stride[: inner + 1])
     return Space(np.array(sizes), stride, compartments, is_binary, digits, block)
 
@@ -120,12 +133,20 @@ def _digit(size: int, compartments: int) -> tuple[Ints, Ints, Floats]:
 
 
 def _block(digits: Digits, stride: Ints) -> Block:
-    states, worth = np.arange(stride[-1]), stride[:-1, None]
-    values = states % stride[1:, None] // worth
+    worth = stride[:-1, None]
+    values = np.arange(stride[-1]) % stride[1:, None] // worth
     rows = digits.start[: len(values), None] + values
-    source = states[:, None] + (digits.source[rows] - values[..., None]) * worth[..., None]
-    tables = (digits.census[rows].astype(float), source.astype(np.uint32), digits.movers[rows])
-    return Block(*(table.transpose(0, 2, 1).copy() for table in tables))
+    census, movers, source = (
+        table[rows].transpose(0, 2, 1) for table in (digits.census, digits.movers, digits.source)
+    )
+    runs = []
+    for group, move in np.ndindex(movers.shape[:2]):
+        states = np.flatnonzero(movers[group, move])
+        offsets = (source[group, move] - values[group]) * worth[group]
+        for run in np.split(states, np.flatnonzero(np.diff(offsets[states])) + 1):
+            if len(run):
+                runs.append((group, move, run[0], run[-1] + 1, offsets[run[0]]))
+    return Block(census.astype(float, order="C"), movers.copy(), np.array(runs, dtype=np.int64))
 
 
 def first_distribution(space: Space, group: Ints, infected: Floats, quarantined: Floats) -> Floats:

@@ -23,6 +23,7 @@ from markov2n.space import (
     Q,
     S,
     Space,
+    borrowing,
     digit_distribution,
 )
 
@@ -60,14 +61,14 @@ def _meet(caught: float, contact: float, additive: bool) -> float:
     return min(caught + (contact if additive else contact * (1 - caught)), 1.0)
 
 
-@inlined
+@borrowing
 def _write_scaled(table: Floats, target: int, source: int, length: int, factor: float) -> None:
     # Unsigned indices spare the test for negative ones, which would stop vectorisation.
     for place in range(length):
         table[np.uint64(target + place)] = factor * table[np.uint64(source + place)]
 
 
-@inlined
+@borrowing
 def _split(table: Floats, start: int, length: int, chance: float) -> None:
     """Double a table, for an agent who escapes infection or catches it."""
     for place in range(length):
@@ -76,7 +77,7 @@ def _split(table: Floats, start: int, length: int, chance: float) -> None:
         table[np.uint64(start + place)] = value * (1 - chance)
 
 
-@kernel
+@borrowing
 def merge(
     parent: Floats, child: Floats, run: int, old: int, own: Floats, compartments: int
 ) -> None:
@@ -153,7 +154,7 @@ def fill_matrix(space: Space, chances: Chances, matrix: Floats, first: int, end:
                 _write_scaled(matrix[state], value * worth, 0, worth, own[value])
 
 
-@inlined
+@kernel
 def _members(space: Space, chances: Chances, rows: Ints, group: int) -> Floats:
     """For each agent of a group, its chances of being in S, I and Q after the step."""
     census, caught = space.digits.census, 0.0

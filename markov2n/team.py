@@ -8,9 +8,9 @@ Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 
 # Costs are in the units of `layout.step_cost`. Less than this is not worth waking a thread.
-SHARED_COST = 2**18
+SHARED_COST = 2**19
 # No call to a kernel does much more than this, so that Ctrl-C is heard soon.
-CALL_COST = 2**26
+CALL_COST = 2**27
 
 
 class Team:

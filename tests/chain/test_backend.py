@@ -1,0 +1,99 @@
+"""The chain's options and refusals."""
+
+import numpy as np
+import pytest
+
+import epidrift as ed
+from epidrift_core import limits
+from epidrift_core.options import RunOptions
+from epidrift_core.timeline import Timeline
+from markov2n import backend
+from tests.chain import reference
+from tests.chain.reference import assert_matches, exact, random_weights, scenario
+
+
+@pytest.mark.parametrize("agents", [40, 92, 1_000_000])
+def test_too_many_agents_are_refused_with_the_need_and_the_alternatives(agents):
+    with pytest.raises(ed.UnsupportedError, match=r'needs .* of memory.*"agents".*"meanfield"'):
+        backend.check(Timeline(scenario(ed.Line(agents))))
+
+
+def test_26_agents_fit_in_3_gb_and_28_do_not(monkeypatch):
+    monkeypatch.setattr(limits, "available_memory", lambda: 2e9)
+    backend.check(Timeline(scenario(ed.Line(26))))
+    with pytest.raises(ed.UnsupportedError, match=r"6\.44 GB"):
+        backend.check(Timeline(scenario(ed.Line(28))))
+
+
+def test_a_discrete_step_that_would_take_too_long_is_refused(monkeypatch):
+    monkeypatch.setattr(limits, "available_memory", lambda: 1e12)
+    with pytest.raises(ed.UnsupportedError, match="for each discrete step"):
+        backend.check(Timeline(scenario(ed.Line(23), time_step=0.1)))
+
+
+WELL = ed.Resource(decay_rate=1, exposure=1, shedding=1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        (
+            {"disease": ed.SIWS(infection_rate=1, healing_rate=1, resource=WELL)},
+            'resource.*"agents"',
+        ),
+        ({"noise": ed.ItoNoise(gain=0.1)}, 'Noise.*"meanfield"'),
+        (
+            {"time_step": 0.1, "interventions": [ed.AdaptiveHealing(scope="local", margin=0.1)]},
+            r"adaptive_healing.*replay\(\)",
+        ),
+    ],
+)
+def test_other_models_are_refused_with_the_reason(changes, words):
+    with pytest.raises(ed.UnsupportedError, match=words):
+        exact(scenario(ed.Line(3)).replace(**changes))
+
+
+def test_a_step_that_makes_a_chance_exceed_1_is_refused():
+    with pytest.raises(ed.ScenarioError, match="largest step"):
+        exact(scenario(ed.Complete(5), time_step=0.5))
+
+
+def test_a_healing_boost_is_costed_and_can_be_replayed():
+    case = scenario(ed.Line(4), 1, 0.5, interventions=[ed.HealingBoost(margin=0.25, start=0.5)])
+    result, expected = exact(case, keep_rates=True), reference.solve(case, [0.5])
+    assert_matches(result, expected)
+    assert result.extra_healing.value == pytest.approx(1.5 * (1.5 + 0.25 - 0.5))
+    assert not result.replay().interventions
+    assert_matches(exact(result.replay()), expected)
+
+
+def test_infection_feedback_lowers_the_rates_of_those_it_selects():
+    result = exact(scenario(ed.Star(4), 0.8, interventions=[ed.InfectionFeedback(gain=0.6)]))
+    assert_matches(result, reference.solve(scenario(ed.Star(4), [0.6 / 3, 0.8, 0.8, 0.8])))
+
+
+def test_agents_values_can_be_left_out():
+    case = scenario(random_weights(4))
+    result = exact(case, per_agent=False)
+    assert not result.has_agents
+    np.testing.assert_array_equal(result.prevalence, exact(case).infected.mean(axis=1))
+
+
+@pytest.mark.parametrize("duration", [2, 1e4])
+def test_progress_rises_to_1(duration):
+    shares = []
+    backend.solve(
+        Timeline(scenario(ed.Line(6), duration=duration)), RunOptions(progress=shares.append)
+    )
+    assert shares == sorted(shares)
+    assert shares[0] < shares[-1] == 1
+
+
+def test_snapshots_are_the_rows_of_a_result():
+    case = scenario(ed.Star(4), siq=(0.5, 0.5))
+    result, shots = exact(case), list(backend.snapshots(Timeline(case), RunOptions()))
+    assert [shot.time for shot in shots] == result.times.tolist()
+    np.testing.assert_array_equal([shot.health.infected[0] for shot in shots], result.infected)
+    np.testing.assert_array_equal(
+        [shot.health.quarantined[0] for shot in shots], result.quarantined
+    )
