@@ -1,7 +1,7 @@
 """Single plots. Each draws on the `ax` that it is given, or on a new one, and returns it."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,6 +23,7 @@ from epidrift_core.arrays import Floats, Ints
 from epidrift_core.errors import ScenarioError, UnsupportedError, shown
 from epidrift_core.fields import checked, non_negative, share
 from epidrift_core.result import Result
+from epidrift_core.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,7 +99,8 @@ def plot_error(comparison: "Comparison", *, ax: Axes | None = None) -> Axes:
         look = BACKEND_LOOKS[backend]
         ax.plot(curve["time"], curve["norm_error"], label=look.name, **look.line)
     if (floor := curves.groupby("time")["sampling_error"].max()).gt(0).any():
-        ax.fill_between(floor.index, floor, color=MUTED, alpha=0.25, lw=0, label="Sampling error")
+        color = BACKEND_LOOKS["agents"].color
+        ax.fill_between(floor.index, floor, color=color, alpha=0.3, lw=0, label="Sampling error")
     from_zero(ax)
     return finish(
         ax, "Time", f"‖v − p‖ from the {BACKEND_LOOKS[comparison.reference].name.lower()}"
@@ -178,14 +180,16 @@ def plot_eigenvalues(series: "pd.DataFrame", *, ax: Axes | None = None) -> Axes:
     if not {"time", "group", "eigenvalue", "moving_average"} <= set(getattr(series, "columns", ())):
         raise ScenarioError("is not an eigenvalue series. Use ed.eigenvalue_series(...).", "series")
     ax = axes_or_new(ax)
+    thin: dict[str, Any] = {"linewidth": 0.7, "alpha": 0.5}
     for number, (group, rows) in enumerate(series.groupby("group", sort=False)):
-        look = numbered_look("All agents" if group == "all" else group, number)
-        thin = {"color": look.color, "linewidth": 0.8, "alpha": 0.55, "drawstyle": "steps-post"}
-        ax.plot(rows["time"], rows["eigenvalue"], label=look.name, **thin)
-        average = f"{look.name}, moving average"
-        ax.plot(rows["time"], rows["moving_average"], label=average, **look.line)
-    threshold = series.attrs.get("threshold", 0.0)
-    ax.axhline(threshold, color=INK, linewidth=0.8, linestyle="--")
+        look = numbered_look(group, number)._replace(width=2.0)
+        if group == "all":  # It follows the highest group, which would hide it.
+            look = look._replace(name="All agents", width=3.6)
+        ax.plot(rows["time"], rows["eigenvalue"], color=look.color, drawstyle="steps-post", **thin)
+        ax.plot(rows["time"], rows["moving_average"], label=look.name, zorder=3, **look.line)
+    ax.plot([], [], color=MUTED, label="At each time", **thin)
+    ax.plot([], [], color=MUTED, linewidth=2.0, label="Moving average")
+    ax.axhline(0, color=INK, linewidth=0.8, linestyle="--")
     ax.margins(x=0)
     return finish(ax, "Time", "Leading eigenvalue")
 
@@ -198,9 +202,9 @@ def _require_result(value: object, key: str) -> Result:
 
 def _with_looks(results: Results) -> list[tuple[Look, Result]]:
     """Back ends keep their own colours, unless the user names the results or repeats one."""
-    given = getattr(results, "results", results)
-    many = isinstance(given, Iterable) and not hasattr(given, "fingerprint")
-    values = given.values() if isinstance(given, Mapping) else given if many else [given]
+    given: Any = getattr(results, "results", results)
+    many = isinstance(given, Iterable) and not isinstance(given, Scenario)
+    values: Any = given.values() if isinstance(given, Mapping) else given if many else [given]
     if not (found := [_require_result(value, "results") for value in values]):
         raise ScenarioError("is empty. Give at least one result.", "results")
     backends = [result.backend for result in found]
@@ -248,4 +252,4 @@ def _count_edges(chances: list[Floats]) -> Floats:
         occur = np.concatenate([np.flatnonzero(chance) for chance in chances])
         low, high = occur.min(), occur.max()
     width = (high - low) // _MOST_BARS + 1
-    return np.arange(low, high + width + 1, width) - 0.5
+    return np.arange(low - 0.5, high + width + 0.5, width, dtype=float)

@@ -50,7 +50,7 @@ def comparison_html(comparison: "Comparison") -> str:
         f"Back ends compared: {', '.join(comparison.results)}",
         _table(comparison.errors),
         _picture(comparison_figure(comparison), "The back ends compared"),
-        notes_html([*_left_out(comparison.left_out), *comparison.notes]),
+        notes_html([*left_out_notes(comparison.left_out), *comparison.notes]),
     )
 
 
@@ -61,11 +61,16 @@ def policy_html(comparison: "PolicyComparison") -> str:
     table = comparison.table.copy()
     for name in [name for name in table if f"{name}_error" in table]:
         table[name] = list(map(_estimate, table[name], table.pop(f"{name}_error")))
+    reasons = {
+        f"{backend} under {policy}": reason
+        for policy, left_out in comparison.left_out.items()
+        for backend, reason in left_out.items()
+    }
     return _card(
         "Policies compared",
         _table(table),
         _picture(policy_figure(comparison), "The policies compared"),
-        notes_html([*_left_out(comparison.left_out), *comparison.notes]),
+        notes_html([*left_out_notes(reasons), *comparison.notes]),
     )
 
 
@@ -133,5 +138,5 @@ def _picture(figure: Any, description: str) -> str:
     return f'<img src="{source}" alt="{description}" style="max-width:100%">'
 
 
-def _left_out(reasons: Mapping[Any, str]) -> list[str]:
+def left_out_notes(reasons: Mapping[str, str]) -> list[str]:
     return [f"Left out {name}: {reason}" for name, reason in reasons.items()]

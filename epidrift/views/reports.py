@@ -65,7 +65,8 @@ def comparison_figure(comparison: "Comparison") -> Figure:
         draw(comparison, ax=ax)
     _letter(axes, plots)
     entries = _gather_legends(axes)
-    if "agents" in results and (runs := results["agents"].replicates or 1):
+    if "agents" in results:
+        runs = results["agents"].replicates or 1
         agents = entries[BACKEND_LOOKS["agents"].name]
         agents.set_label(f"Agents, mean of {runs:,} runs" if runs > 1 else "Agents, one run")
     add_legend(figure, list(entries.values()), loc="outside lower center", ncols=max(3, 2 * rows))
@@ -91,12 +92,21 @@ def _draw_curve(ax: Axes, times: Floats, values: Floats, look: Look) -> None:
 def _draw_prevalence(comparison: "Comparison", ax: Axes) -> None:
     for backend, result in comparison.results.items():
         _draw_curve(ax, result.times, result.prevalence, BACKEND_LOOKS[backend])
-    if comparison.well_mixed is not None:
-        _draw_curve(ax, result.times, comparison.well_mixed, Look("Well mixed", MUTED, ":"))
     if reference := comparison.reference:
         shade_runs(ax, comparison.results[reference], BACKEND_LOOKS[reference], 0.9)
     from_zero(ax)
+    if comparison.well_mixed is not None:
+        _draw_well_mixed(ax, result.times, comparison.well_mixed)
     dress(ax, "Time", "Share infected")
+
+
+def _draw_well_mixed(ax: Axes, times: Floats, values: Floats) -> None:
+    """Where it would flatten all the other curves, it leaves the plot, and its name says so."""
+    name, (bottom, top) = "Well mixed", ax.get_ylim()
+    if values.max() > 3 * top:
+        name += f" (reaches {values.max():.2g})"
+        ax.set_ylim(bottom, top)
+    _draw_curve(ax, times, values, Look(name, MUTED, ":"))
 
 
 def _draw_agents(comparison: "Comparison", ax: Axes) -> None:
@@ -149,7 +159,7 @@ def policy_figure(comparison: "PolicyComparison") -> Figure:
     measures = [name for name in _MEASURES if table[name].fillna(0).any()] or ["peak_prevalence"]
     heights = [3.2 + 0.2 * (len(looks) // 4), 1.3 + 0.35 * len(looks)]
     figure = Sheet(figsize=(11, sum(heights)), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).ravel()
 
     curves = top.subplots(1, len(backends), sharey=True, squeeze=False)[0]
     for ax, backend in zip(curves, backends, strict=True):
@@ -218,5 +228,7 @@ def stability_figure(series: "pd.DataFrame", result: Result) -> Figure:
     plot_eigenvalues(series, ax=axes[0])
     plot_prevalence(result, ax=axes[1])
     _letter(axes, ["Stability of the disease-free state", "Prevalence"])
-    add_legend(figure, list(_gather_legends(axes).values()), loc="outside lower center", ncols=3)
+    entries = list(_gather_legends(axes).values())
+    columns = len(entries) if len(entries) <= 6 else 4
+    add_legend(figure, entries, loc="outside lower center", ncols=columns, fontsize=9)
     return figure

@@ -5,7 +5,7 @@ import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import matplotlib as mpl
 import matplotlib.style
@@ -18,10 +18,12 @@ from matplotlib.legend import Legend
 from epidrift.files.atomic import atomic_path
 from epidrift_core.errors import ScenarioError, shown
 
+Keywords: TypeAlias = dict[str, Any]
+
 INK, MUTED, FAINT = "#22262b", "#6b7280", "#e5e7eb"
 # Lightness falls all the way from healthy to infected, so the scale survives colour blindness.
-HEALTHY, INFECTED = "#cfe5f5", "#a8200d"
-HEALTH = LinearSegmentedColormap.from_list("health", [HEALTHY, "#f0a33c", INFECTED])
+HEALTHY, HALFWAY, INFECTED = "#cfe5f5", "#f0a33c", "#a8200d"
+HEALTH = LinearSegmentedColormap.from_list("health", [HEALTHY, HALFWAY, INFECTED])
 QUARANTINED, RESOURCE, LOCKDOWN = "#2a45b8", "#009e73", "#7b5ea7"
 # Okabe and Ito's colours for colour-blind readers.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", INK)
@@ -36,14 +38,16 @@ class Look(NamedTuple):
     name: str
     color: str
     dashes: str = "-"
+    width: float = 1.7
 
     @property
-    def line(self) -> dict[str, Any]:
-        return {"color": self.color, "linestyle": self.dashes, "linewidth": 1.8}
+    def line(self) -> Keywords:
+        return {"color": self.color, "linestyle": self.dashes, "linewidth": self.width}
 
 
 BACKEND_LOOKS = {
-    "exact": Look("Exact chain", INK),
+    # It is wider, so that it still shows where the agents' curve lies on top of it.
+    "exact": Look("Exact chain", INK, width=3.0),
     "agents": Look("Agents", PALETTE[0]),
     "meanfield": Look("Mean field", PALETTE[1], "--"),
     "pair": Look("Pair closure", PALETTE[2], "-."),
@@ -97,6 +101,8 @@ def dress(ax: Axes, xlabel: str, ylabel: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(MUTED)
     ax.tick_params(color=MUTED)
+    if ax.get_xscale() == "linear" and xlabel == "Time":
+        ax.locator_params(axis="x", steps=[1, 2, 5, 10], nbins="auto")
     ax.grid(axis="y", color=FAINT, linewidth=0.8)
 
 

@@ -1,0 +1,135 @@
+"""The commands that show a scenario: as a video, as one picture, and as a live page."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from epidrift.cli.common import ScenarioName, Seed, friendly_errors, open_scenario, say
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from epidrift_core.scenario import Scenario
+
+Backends = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--backend",
+        "-b",
+        help="A panel: agents, exact, meanfield or pair. Repeat it for more. "
+        "By default, those of the first three that can hold the scenario.",
+    ),
+]
+Size = Annotated[str, typer.Option(metavar="WIDTHxHEIGHT", help="The size in pixels.")]
+CoordinatesFile = Annotated[
+    Path | None,
+    typer.Option(
+        help="For a network with no positions: a table with a column of the agents' labels, "
+        "and x and y, or longitude and latitude."
+    ),
+]
+Labels = Annotated[bool, typer.Option("--labels", help="Write each agent's label above it.")]
+
+
+def video(
+    scenario: ScenarioName,
+    out: Annotated[Path, typer.Option(help="The file to write: .mp4 or .gif.")],
+    backends: Backends = None,
+    seed: Seed = None,
+    frames: Annotated[
+        int | None, typer.Option(help="How many frames. By default, about ten seconds of them.")
+    ] = None,
+    fps: Annotated[float, typer.Option(help="Frames a second.")] = 25,
+    size: Size = "1280x720",
+    coordinates: CoordinatesFile = None,
+    labels: Labels = False,
+) -> None:
+    """Film the back ends side by side."""
+    with friendly_errors():
+        from epidrift.views import filming
+
+        chosen = open_scenario(scenario)
+        made = filming.video(
+            chosen,
+            out,
+            backends=backends or None,
+            seed=seed,
+            frames=frames,
+            fps=fps,
+            size=_pixels(size),
+            coordinates=_places(coordinates, chosen),
+            labels=labels,
+            progress=True,
+        )
+        count = len(made.times)
+        say(f"Wrote {out}: {count:,} frames ({count / fps:.1f} s) of {', '.join(made.backends)}.")
+
+
+def snapshot(
+    scenario: ScenarioName,
+    time: Annotated[float, typer.Option(help="The time to show.")],
+    out: Annotated[Path, typer.Option(help="The file to write: .png, .svg or .pdf.")],
+    backends: Backends = None,
+    seed: Seed = None,
+    size: Size = "1280x720",
+    coordinates: CoordinatesFile = None,
+    labels: Labels = False,
+) -> None:
+    """Draw the back ends side by side, at one time."""
+    with friendly_errors():
+        from epidrift.views import filming
+
+        chosen = open_scenario(scenario)
+        filming.snapshot(
+            chosen,
+            time,
+            out,
+            backends=backends or None,
+            seed=seed,
+            size=_pixels(size),
+            coordinates=_places(coordinates, chosen),
+            labels=labels,
+            progress=True,
+        )
+        say(f"Wrote {out}.")
+
+
+def app(
+    scenario: ScenarioName,
+    seed: Seed = None,
+    coordinates: CoordinatesFile = None,
+    port: Annotated[int, typer.Option(help="The port on this computer. 0 takes any.")] = 8765,
+    browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
+) -> None:
+    """Open a live page with play, step, reset and sliders."""
+
+    def announce(address: str) -> None:
+        say(f"The page is at {address} (Ctrl-C stops it).")
+        if browser:
+            # A browser inside the terminal would wait for the server that it was holding up.
+            threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+
+    with friendly_errors():
+        import threading
+        import webbrowser
+
+        from epidrift.views.serving import Offer, serve
+
+        chosen = open_scenario(scenario)
+        serve(Offer(chosen, seed, _places(coordinates, chosen)), port, announce)
+
+
+def _pixels(size: str) -> tuple[int, int]:
+    from epidrift_core.errors import ScenarioError, shown
+
+    if not (sides := re.fullmatch(r"(\d{1,9})[xX×](\d{1,9})", size.strip())):
+        raise ScenarioError(f"{shown(size)} will not do. Write it like 1280x720.", "size")
+    return int(sides[1]), int(sides[2])
+
+
+def _places(path: Path | None, scenario: "Scenario") -> "pd.DataFrame | None":
+    from epidrift.views.coordinates import read_coordinates
+
+    return None if path is None else read_coordinates(path, scenario.network.roster())
