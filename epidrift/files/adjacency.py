@@ -9,15 +9,17 @@ import numpy as np
 from scipy import sparse
 
 from epidrift.files.cells import NUMBER, WHOLE, Column, Table
-from epidrift.files.identities import spelt_labels, unique_labels
+from epidrift.files.headers import TOTALS
+from epidrift.files.identities import unique_labels
 from epidrift.files.numbers import read_amounts
-from epidrift.files.telling import warn
+from epidrift.files.telling import counted, warn
 from epidrift_core.errors import ScenarioError, shown
 from epidrift_core.labels import Label
 
 _MOST_TITLE_ROWS = 20
 # Up to this size, a square of numbers has the shape of an edge list too.
 _WIDEST_EDGE_LIST = 3
+_SAME_LABELS = "Give the rows and the columns of an adjacency table the same labels."
 
 
 class Square(NamedTuple):
@@ -72,74 +74,126 @@ def find_square(cells: Table, insist: bool, header: bool | None) -> Square | Non
     if len(cells) <= len(cells.columns) + _MOST_TITLE_ROWS:
         square = _below_titles(cells, insist, header)
     if square is None and insist:
+        width = len(cells.without_empty_columns().columns)
         raise ScenarioError(
-            f"{cells.origin} has {len(cells)} rows and {len(cells.without_empty_columns().columns)} "
-            "columns, and an adjacency table has a row and a column for each agent. "
-            "Check its labels, or set `skip_rows`."
+            f"{cells.origin} has {len(cells)} rows and {width} columns, and is not an adjacency "
+            f"table, which has a row and a column for each agent. {_SAME_LABELS}"
         )
     return square
 
 
 def _below_titles(cells: Table, insist: bool, header: bool | None) -> Square | None:
     if cells.has_names:
-        return _square(cells, [column.name for column in cells.columns], insist)
+        return _under(cells, [column.name for column in cells.columns], insist)
     for start in range(min(_MOST_TITLE_ROWS, len(cells))):
-        table = (cells.take(slice(start, None)) if start else cells).without_empty_columns()
+        remark = f"skipped {counted(start, cells.unit)} above the table"
+        table = (cells.take(slice(start, None), remark) if start else cells).without_empty_columns()
         first = table.row(0)
-        has_header = header is not False and len(table) > 1
-        if has_header and (square := _square(table.take(slice(1, None)), first, insist)):
+        is_numbers = all(map(NUMBER.fullmatch, first))
+        # The first row of a symmetric matrix repeats its first column, just as labels would.
+        is_bare = is_numbers and len(first) == len(table) and not header
+        if is_bare and header is None:
+            _refuse_counting_edge(table)
+        has_header = not is_bare and header is not False and len(table) > 1
+        if has_header and (square := _under(table.take(slice(1, None)), first, insist)):
             return square
-        if not header and (square := _square(table, None, insist)):
+        if not header and (square := _one_sided(table, None, insist)):
             return square
-        filled = [cell for cell in first if cell]
-        if len(filled) > 2 and sum(map(bool, map(NUMBER.fullmatch, filled))) > len(filled) / 2:
+        if sum(bool(NUMBER.fullmatch(cell)) for cell in first) > max(1, len(first) / 2):
             return None  # A row of numbers is no title.
     return None
 
 
-def _square(body: Table, headings: list[str] | None, insist: bool) -> Square | None:
-    size, columns = len(body), body.columns
-    names = None if headings is None else [name for name in headings if name]
-    has_side = len(columns) == size + 1
-    if len(columns) - size not in (0, 1) or (names is not None and len(names) < size):
+def _refuse_counting_edge(table: Table) -> None:
+    top = table.row(0)[1:]
+    if _is_counting(top) and top == [table.columns[0][row] for row in range(1, len(table))]:
+        raise table.fault(0, "may hold labels or weights. Set header = true or header = false.")
+
+
+def _under(body: Table, headings: list[str], insist: bool) -> Square | None:
+    """The table below a row of labels."""
+    if not headings[-1] and all(headings[:-1]):
+        headings = ["", *headings[:-1]]  # R leaves no cell for the corner.
+    if len(body) > 2 and body.columns[0][-1].lower() in TOTALS:
+        body = body.take(slice(-1), "skipped a row of totals")
+    body = body.named(headings)
+    for side in dict.fromkeys([*body.columns[:2], body.columns[-1]]):
+        if square := _two_sided(body, side):
+            return square
+    return _one_sided(body, headings, insist)
+
+
+def _two_sided(body: Table, side: Column) -> Square | None:
+    """Match the columns to the rows by label, if `side` holds the labels of the rows."""
+    texts = [side[row] for row in range(len(body))]
+    others = [column for column in body.columns if column is not side]
+    if len(set(texts)) < len(texts) or not all(texts):
         return None
-    values = replace(body, columns=columns[has_side:])
-    if not Column.joined(values.columns[:50]).mostly(NUMBER):
+    column_of = _columns_by_label(texts, others)
+    if 2 * len(column_of) <= len(texts) or not _are_numbers(list(column_of.values())):
         return None
-    side = [columns[0][row] for row in range(size)] if has_side else None
-    if side is not None and names is not None:
-        is_sure = insist or (len(names) == size > _WIDEST_EDGE_LIST)
-        return _matched(values, side, names[-size:], is_sure)
-    texts = side or names
-    if texts is not None and not insist and not _could_be_labels(texts):
+    if NUMBER.fullmatch(side.name) and (len(others) != len(texts) or side is not body.columns[0]):
+        return None  # These are weights that happen to look like labels.
+    for row, text in enumerate(texts):
+        if text not in column_of:
+            raise body.fault(row, f"no column has the label {shown(text)}. {_SAME_LABELS}")
+    used = set(column_of.values())
+    left = [column for column in others if column not in used]
+    for column in left:
+        if column.mostly(NUMBER) and column.name.lower() not in (*TOTALS, ""):
+            raise ScenarioError(f"{body.origin}: no row has the label {column}. {_SAME_LABELS}")
+    remarks = [f"not used: {', '.join(map(str, left))}"] if left else []
+    cells = replace(
+        body, columns=[column_of[text] for text in texts], remarks=(*body.remarks, *remarks)
+    )
+    return Square(cells, unique_labels(texts, body.origin))
+
+
+def _columns_by_label(texts: list[str], columns: list[Column]) -> dict[str, Column]:
+    """Match exactly, or else without letter case, a float's .0, or the letter that R adds."""
+
+    def loosely(text: str) -> str:
+        return re.sub(r"^[vx](?=\d)|(?<=\d)\.0$", "", text.casefold())
+
+    exact = {column.name: column for column in columns}
+    loose = {loosely(column.name): column for column in columns}
+    if len(loose) < len(exact) or len(set(map(loosely, texts))) < len(texts):
+        loose = {}
+    matches = {text: exact.get(text) or loose.get(loosely(text)) for text in texts}
+    return {text: column for text, column in matches.items() if column}
+
+
+def _one_sided(body: Table, headings: list[str] | None, insist: bool) -> Square | None:
+    """A table with labels along the top, or down the side, or nowhere."""
+    size = len(body)
+    has_side = headings is None and len(body.columns) == size + 1
+    values = replace(body, columns=body.columns[has_side:])
+    if len(values.columns) != size or not _are_numbers(values.columns):
+        return None
+    texts = [body.columns[0][row] for row in range(size)] if has_side else headings
+    if texts is not None and not (all(texts) and (insist or _could_be_labels(texts))):
         return None
     if size <= _WIDEST_EDGE_LIST and not insist and not _is_small_matrix(values, texts is None):
         return None
-    return Square(values, texts and unique_labels(texts, body.origin))  # type: ignore[arg-type]
+    return Square(values, None if texts is None else unique_labels(texts, body.origin))
+
+
+def _are_numbers(columns: list[Column]) -> bool:
+    """Whether each column holds numbers, but for blanks and a mark on the diagonal."""
+    samples = (column.sample for column in columns[:50])
+    return all(
+        sum(not NUMBER.fullmatch(t) for t in own) <= max(1, len(own) / 2) for own in samples
+    ) and any(column.mostly(NUMBER) for column in columns[:50])
+
+
+def _is_counting(texts: Sequence[str]) -> bool:
+    counts = [[str(place + first) for place in range(len(texts))] for first in (0, 1)]
+    return len(texts) > _WIDEST_EDGE_LIST and list(texts) in counts
 
 
 def _could_be_labels(texts: Sequence[str]) -> bool:
-    counts = [[str(place + first) for place in range(len(texts))] for first in (0, 1)]
-    is_counting = len(texts) > _WIDEST_EDGE_LIST and list(texts) in counts
-    return is_counting or (len(set(texts)) == len(texts) and not any(map(NUMBER.fullmatch, texts)))
-
-
-def _matched(values: Table, side: list[str], top: list[str], is_sure: bool) -> Square | None:
-    """Put the columns in the order of the rows, by label."""
-    if [re.sub("^[VX]", "", name) for name in top] == side:
-        top = side  # R puts a letter before a heading that is a number.
-    if not is_sure and len(set(side) & set(top)) < len(side) / 2 + 0.5:
-        return None
-    label_of = spelt_labels([side, top], values.origin)
-    column_of = dict(zip(map(label_of.get, top), values.columns, strict=True))
-    for row, text in enumerate(side):
-        if label_of[text] not in column_of:
-            raise values.fault(
-                row,
-                f"no column has the label {shown(text)}. Give rows and columns the same labels.",
-            )
-    labels = unique_labels(side, values.origin)
-    return Square(replace(values, columns=[column_of[label_of[text]] for text in side]), labels)
+    are_words = len(set(texts)) == len(texts) and not any(map(NUMBER.fullmatch, texts))
+    return are_words or _is_counting(texts)
 
 
 def _is_small_matrix(values: Table, is_bare: bool) -> bool:

@@ -72,7 +72,7 @@ def _read_values(
 ) -> ByLabel:
     roles = Roles({"agent": agent, "value": value})
     names = Roles({**roles.given, **dict.fromkeys((purpose, *_RATES))})
-    table = read_table(_with_index(path), names.is_heading, keys)
+    table = read_table(_with_index(path, "fiu"), names.is_heading, keys)
     found = roles.find(table)
     if value is None and (own := Roles({purpose: None}).find(table)):
         found["value"] = own[purpose]
@@ -113,7 +113,7 @@ def read_initial(
     if any(ways.values()):
         ways = {role: key or False for role, key in ways.items()}
     roles = Roles({"agent": agent, **ways, "quarantined": quarantined})
-    table = read_table(_with_index(path), roles.is_heading, keys)
+    table = read_table(_with_index(path, "fb"), roles.is_heading, keys)
     found = {"agent": table.columns[0]} if len(table.columns) == 1 else roles.find(table)
     found = _with_first_state(table, _with_agent(table, found), roles)
     initial, summary = (_chances if "probability" in found else _states)(table, found)
@@ -121,11 +121,11 @@ def read_initial(
     return initial
 
 
-def _with_index(path: Data) -> Data:
-    """A frame with one column of numbers, or a Series, goes by its index."""
+def _with_index(path: Data, kinds: str) -> Data:
+    """A Series, or a frame of one column, goes by its index if it has one of these dtype kinds."""
     frame = path.to_frame(path.name or "value") if isinstance(path, pd.Series) else path
-    if isinstance(frame, pd.DataFrame) and frame.shape[1] == 1 and frame.dtypes.iloc[0].kind == "f":
-        return frame if frame.index.name else frame.rename_axis("agent")
+    if isinstance(frame, pd.DataFrame) and [d.kind in kinds for d in frame.dtypes] == [True]:
+        return frame if any(frame.index.names) else frame.rename_axis("agent")
     return frame
 
 

@@ -171,7 +171,7 @@ class Table:
             raise self.fault(row, f"{cell} {problem}{others}")
 
     def recurs(self, row: int) -> bool:
-        """Whether a word of this row is found again below it, as a label is and a heading is not."""
+        """Whether a word of this row comes again below, as labels do and headings do not."""
         columns = self.columns[:12]
         words = {column[row] for column in columns if not is_quantity(column[row])} - {""}
         found, same = np.zeros(len(self), dtype=bool), np.ones(len(self), dtype=bool)

@@ -86,11 +86,8 @@ def _repair(data: bytes, name: str, has_key: bool) -> bytes:
                 f"{_readings(word)}. To settle it, {fix}."
             )
     line, word = _word_at(text, first.start())
-    warn(
-        name,
-        f"is not UTF-8, and was read as Windows-1252, which gives {shown(word.decode('cp1252', 'replace'))} "
-        f"on line {line}. If that is wrong, {fix}.",
-    )
+    reading = f"{shown(word.decode('cp1252', 'replace'))} on line {line}"
+    warn(name, f"is not UTF-8. It was read as Windows-1252, with {reading}. If wrong, {fix}.")
     return _STRAY.sub(lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252"), text).encode()
 
 

@@ -22,6 +22,10 @@ _BLOCK_BYTES = 2**22
 _SAMPLE_LINES = 200
 _BYTES_PER_CELL = 24
 _MARKED = re.compile(rb"^[ \t]*(?:#|%|//|```)[^\n]*", re.MULTILINE)
+# Empty lines, a comment, or a row, whose quoted cells may run over several lines.
+_ROW = re.compile(
+    rb'\n+|[#%][^\n]*|(?:(?<![^\s,;|])"(?:[^"]|""){0,5000}+"(?![^\s,;|])|[^\n"]++|")++'
+)
 _HINT = re.compile(rb'"?sep=([^\n"])"?[ \t]*\n', re.IGNORECASE)
 _DATE_AND_CLOCK = re.compile(
     rb"(?<!\S)\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d[^\s\"]*( [AaPp][Mm]\b)?(?!\S)"
@@ -55,16 +59,16 @@ def read_text(
 
 
 def _first_lines(data: bytes) -> dict[int, str]:
-    """Lines that are not blank, by number, until there are enough that are not comments."""
-    lines, unmarked, size = {}, 0, 0
-    for number, line in enumerate(io.BytesIO(data), 1):
-        if line.strip(b" \t\n,;"):
-            if len(line) > 100 * limits.MAX_COLUMNS:
-                line = line[: 100 * limits.MAX_COLUMNS]
-            lines[number] = line.decode(errors="ignore").rstrip("\n")
-            unmarked, size = unmarked + (not _MARKED.match(line)), size + len(line)
+    """Rows that are not blank, by line number, until there are enough that are not comments."""
+    lines, unmarked, size, number = {}, 0, 0, 1
+    for row in _ROW.finditer(data):
+        if row[0].strip(b" \t\n,;"):
+            text = row[0][: 100 * limits.MAX_COLUMNS].decode(errors="ignore")
+            lines[number] = text.rstrip("\n").replace("\n", " ")
+            unmarked, size = unmarked + (not _MARKED.match(row[0])), size + len(row[0])
         if unmarked >= _SAMPLE_LINES or (size > 2**18 and unmarked >= 8) or size > 2**24:
             break
+        number += row[0].count(b"\n")
     return lines
 
 
@@ -86,41 +90,51 @@ def _without_attributes(data: bytes, name: str) -> bytes:
 def _without_comments(
     data: bytes, name: str, separator: str, is_heading: Callable[[str], bool]
 ) -> bytes:
-    """Blank the comments, but keep a header that is written as one, and labels such as `#7`."""
     if not any(mark in data for mark in (b"#", b"%", b"//", b"```")):
         return data
-    sample = _first_lines(data)
-    plain = {n: line for n, line in sample.items() if not _MARKED.match(line.encode())}
-    first = split(next(iter(plain.values()), ""), separator)
-    width = len(split(next(reversed(plain.values()), ""), separator))
-    start = data.find(next(iter(plain.values()), "").encode() + b"\n")
-    doubts: dict[str, int] = {}
-
-    def replacement(comment: re.Match[bytes]) -> bytes:
-        line = comment[0].decode().strip(" ")
-        text = line.lstrip("#%/ \t" if separator != "\t" else "#%/ ")
-        cells = split(text, separator)
-        is_above = start < 0 or comment.start() < start
-        if is_above and sum(map(is_heading, cells)) >= 2 > sum(map(is_heading, first)):
-            if len(cells) == width and not any(map(is_quantity, cells)):
-                return text.encode()
-        if len(split(line, separator)) != (width or len(split(line, separator))):
-            return b""
-        if re.match(r"[#%][^\s#%!]", line) and not (is_above and any(map(is_heading, first))):
-            doubts.setdefault("was read as data. To skip it, put a space after", comment.start())
-            return comment[0]
-        if separator != SPACES and width > 1 and not is_above:
-            doubts.setdefault("was skipped. To keep it, quote the cell with", comment.start())
-        return b""
-
-    kept = _MARKED.sub(replacement, data)
-    for outcome, place in doubts.items():
-        warn(name, f"line {line_at(data, place)} starts like a comment, and {outcome} the mark.")
+    comments = _Comments(data, separator, is_heading)
+    kept = _MARKED.sub(comments.replacement, data)
+    for outcome, place in comments.doubts.items():
+        warn(name, f"line {line_at(data, place)} starts like a comment, and {outcome}.")
     return kept
 
 
+class _Comments:
+    """Tells a comment from a header that is written as one, and from a label such as `#7`."""
+
+    def __init__(self, data: bytes, separator: str, is_heading: Callable[[str], bool]) -> None:
+        self._separator, self._is_heading = separator, is_heading
+        plain = [line for line in _first_lines(data).values() if not _MARKED.match(line.encode())]
+        self._headings = sum(map(is_heading, split(plain[0], separator))) if plain else 0
+        self._width = len(split(plain[-1], separator)) if plain else None
+        first = re.search(rb"(?m)^[ \t]*(?!#|%|//|```)\S", data)
+        self._start = first.start() if first else len(data)
+        self.doubts: dict[str, int] = {}
+
+    def replacement(self, comment: re.Match[bytes]) -> bytes:
+        line, is_above = comment[0].decode(), comment.start() < self._start
+        for separator in (self._separator, SPACES, ",") if is_above else ():
+            if self._is_header(cells := split(line.lstrip("#%/ \t"), separator)):
+                return self._separator.join(f'"{cell}"' for cell in cells).encode()
+        is_shaped_like_data = self._width in (None, len(split(line, self._separator)))
+        if not is_shaped_like_data or (is_above and self._headings):
+            return b""
+        if re.match(r"\s*[#%][^\s#%!]", line):
+            outcome = "was read as data. To skip it, put a space after the mark"
+            self.doubts.setdefault(outcome, comment.start())
+            return comment[0]
+        if self._separator != SPACES and self._width != 1 and not is_above:
+            outcome = "was skipped. If it is data, put its first cell in quotes"
+            self.doubts.setdefault(outcome, comment.start())
+        return b""
+
+    def _is_header(self, cells: list[str]) -> bool:
+        fits = len(cells) == self._width and not any(map(is_quantity, cells))
+        return fits and sum(map(self._is_heading, cells)) >= 2 > self._headings
+
+
 def _read_columns(data: bytes, name: str, separator: str, width: int) -> list[Column]:
-    blocks = list(_blocks(data, name, separator, width))
+    blocks = list(_blocks(data or b"\n", name, separator, width))
     columns = []
     for place in range(max(map(len, blocks))):
         parts = [
@@ -136,7 +150,7 @@ def _blocks(data: bytes, name: str, separator: str, width: int) -> Iterator[list
     start, size, rows = 0, max(_BLOCK_BYTES, 2000 * width), data.count(b"\n") + 1
     _require_room(name, rows, width)
     while start < len(data):
-        end = data.find(b"\n", start + size) + 1 or len(data)
+        end = _block_end(data, start, size)
         try:
             frame = _parse(data[start:end], separator, width)
         except pd.errors.ParserError as error:
@@ -153,6 +167,18 @@ def _blocks(data: bytes, name: str, separator: str, width: int) -> Iterator[list
             continue
         yield [Column.of(frame[place].to_numpy()[1:], place + 1) for place in range(width)]
         start = end
+
+
+def _block_end(data: bytes, start: int, size: int) -> int:
+    """The end of a line, at which the quotes have closed if they soon do."""
+    end = data.find(b"\n", start + size) + 1 or len(data)
+    quotes = data.count(b'"', start, end)
+    for _ in range(1000):
+        if quotes % 2 == 0:
+            break
+        start, end = end, data.find(b"\n", end) + 1 or len(data)
+        quotes += data.count(b'"', start, end)
+    return end
 
 
 def _parse(block: bytes, separator: str, width: int) -> pd.DataFrame:

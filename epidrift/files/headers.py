@@ -1,5 +1,6 @@
 """Where a table starts, and whether its first row holds headings."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from statistics import mode
@@ -11,7 +12,8 @@ from epidrift.files.telling import counted, warn
 from epidrift_core.errors import ScenarioError, shown
 
 _SEARCHED_ROWS = 50
-_TOTALS = ("total", "totals", "grand total", "sum")
+_UNIT = re.compile(r"|-|[(\[].*[)\]]|(1/)?(ms|s|sec|min|h|d|days?|[mck]?m)")
+TOTALS = ("total", "totals", "grand total", "sum")
 
 
 def find_body(
@@ -55,9 +57,9 @@ class _Top:
                 return row
             is_full = _filled(self.rows[row]) >= self.filled - 1
             enough = counts[row] >= 2 or (counts[row] and is_full and row == self.title_rows())
-            if enough and not any(numbers) and not self.table.recurs(row):
-                if sum(_filled(above) == self.filled for above in self.rows[:row]) <= row / 2:
-                    return row
+            is_on_top = sum(_filled(above) == self.filled for above in self.rows[:row]) <= row / 2
+            if enough and is_on_top and not any(numbers) and not self.table.recurs(row):
+                return row
         return None
 
     def title_rows(self) -> int:
@@ -117,7 +119,7 @@ def _below_header(cells: Table, is_heading: Callable[[str], bool], header: bool 
     if width and width < len(names) and body.columns[width][0] and body.columns[0].is_row_count:
         names, width = ["", *names[:-1]], width + 1  # R gives its row names no heading.
     _refuse_overflow(body, width, "the header has")
-    return _without_repeated_header(body.named(names))
+    return _without_repeated_header(_without_units(body.named(names)))
 
 
 def _refuse_overflow(table: Table, width: int | None, standard: str) -> None:
@@ -129,6 +131,16 @@ def _refuse_overflow(table: Table, width: int | None, standard: str) -> None:
                 f"is one cell too many, as {standard} {width}. Put quotes around a value that "
                 "holds the separator, or set `separator` or `skip_rows`.",
             )
+
+
+def _without_units(table: Table) -> Table:
+    cells = table.row(0)
+    under_numbers = [
+        cell for cell, column in zip(cells, table.columns, strict=True) if column.mostly()
+    ]
+    if len(table) < 3 or not under_numbers or not all(map(_UNIT.fullmatch, cells)):
+        return table
+    return table.take(slice(1, None), f"skipped the units on {table.unit} {table.lines[0]}")
 
 
 def _without_repeated_header(table: Table) -> Table:
@@ -143,7 +155,7 @@ def _without_repeated_header(table: Table) -> Table:
 
 def _without_totals(table: Table) -> Table:
     first = next(cell for cell in table.row(-1) if cell)
-    if len(table) < 3 or len(table.columns) < 2 or first.lower().rstrip(":") not in _TOTALS:
+    if len(table) < 3 or len(table.columns) < 2 or first.lower().rstrip(":") not in TOTALS:
         return table
     if sum(int(column.holds(first).sum()) for column in table.columns) > 1:
         return table

@@ -87,7 +87,7 @@ def _tidy(text: str) -> str:
 def _warn_of_lookalikes(labels: set[str], origin: str) -> None:
     seen: dict[str, str] = {}
     for label in sorted(labels):
-        plain = re.sub(r"^0+(?=\d+$)", "", unicodedata.normalize("NFKC", label).casefold())
+        plain = re.sub(r"^0+(?=\d+$)|\.$", "", unicodedata.normalize("NFKC", label).casefold())
         if (other := seen.setdefault(plain, label)) != label:
             pair = f"{shown(other)} and {shown(label)}"
             warn(origin, f"{pair} are two agents. If they are one, spell them alike.")

@@ -1,7 +1,8 @@
 """Static networks, from edge lists, adjacency tables, graph files and arrays."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
@@ -23,6 +24,8 @@ from epidrift.files.unpacking import Content
 from epidrift_core.errors import ScenarioError, shown
 from epidrift_core.labels import Label
 from epidrift_core.networks.matrix import Matrix
+
+_DIRECTION = re.compile("(un)?directed", re.IGNORECASE)
 
 
 @reader
@@ -115,22 +118,24 @@ class _Request:
 
     def _table(self, cells: Table) -> _Read:
         insist = self.layout == "matrix" or self.rows is not None
-        if insist or (self.layout is None and not self._names_edges(cells)):
-            if square := find_square(cells, insist, self.keys.get("header")):
-                refuse_keys({"fill_down": self.keys.get("fill_down")}, "an adjacency table")
-                return self._matrix(
-                    Table(cells.origin, [], cells.lines), square.matrix(), square.labels
-                )
+        may_be_square = insist or (self.layout is None and not self._names_edges(cells))
+        if may_be_square and (square := find_square(cells, insist, self.keys.get("header"))):
+            refuse_keys({"fill_down": self.keys.get("fill_down")}, "an adjacency table")
+            return self._matrix(replace(square.cells, columns=[]), square.matrix(), square.labels)
         table = body_of(cells, self.roles.is_heading, self.keys)
         found = edge_columns(table, self.roles)
         if self.keys.get("header") is None:
             refuse_unclear_header(table, found)
-        agents, ends = read_agents(table, [found["source"], found["target"]], self.labels)
+        agents, (sources, targets) = read_agents(
+            table, [found["source"], found["target"]], self.labels
+        )
         one_way = np.full(len(table), bool(self.directed))
         if self.directed is None and (column := _direction_column(table, found)):
             found["direction"] = column
             one_way = np.array([text.lower() == "directed" for text in column.texts])[column.codes]
-        return self._edges(Edges(table, agents, *ends, found.get("weight"), one_way), found)
+        return self._edges(
+            Edges(table, agents, sources, targets, found.get("weight"), one_way), found
+        )
 
     def _names_edges(self, cells: Table) -> bool:
         """Whether the user or a row of headings names the two ends of an edge."""
@@ -190,9 +195,10 @@ class _Request:
 def _direction_column(table: Table, found: dict[str, Column]) -> Column | None:
     """Gephi's column that says of each edge whether it is directed."""
     for column in unused(table, found):
-        if plain_name(column.name) == "type":
-            if {text.lower() for text in column.texts.tolist()} <= {"directed", "undirected"}:
-                return column
+        if plain_name(column.name) == "type" and column.mostly(_DIRECTION):
+            odd = np.array([not _DIRECTION.fullmatch(text) for text in column.texts.tolist()])
+            table.refuse(column, odd[column.codes], "is no direction. Use Directed or Undirected.")
+            return column
     return None
 
 

@@ -13,6 +13,7 @@ from epidrift_core.errors import shown
 
 # 1,234 and 1.234 may each be a little over one or a little over a thousand.
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_PLAIN_SIGNS = str.maketrans("−－＋．，", "--+.,")
 _SPELLINGS = {
     mark: re.compile(
         rf"[-+]?(\d*|[1-9]\d{{0,2}}(?P<group>[{other}'’ \xa0\u202f\u2009])\d{{3}}"
@@ -53,7 +54,7 @@ def _any_has(column: Column, character: str) -> bool:
 
 
 def _number(text: str, mark: str) -> float:
-    if not (spelling := _SPELLINGS[mark].fullmatch(text := text.replace("−", "-"))):
+    if not (spelling := _SPELLINGS[mark].fullmatch(text := text.translate(_PLAIN_SIGNS))):
         return math.nan
     try:
         return float(text.replace(spelling["group"] or "_", "").replace(",", "."))
@@ -78,27 +79,21 @@ def _is_telling(text: str) -> bool:
 
 
 def _decimal_mark(table: Table, column: Column) -> str:
-    has_commas = _any_has(column, ",")
-    if not has_commas and table.separator != ";":
+    """Commas need evidence. So do points, in the sorts of file that decimal commas come in."""
+    seen = "," if _any_has(column, ",") else "."
+    if seen == "." and table.separator not in (";", "\t"):
         return "."
-    marked = column.texts[np.strings.find(column.texts, "," if has_commas else ".") >= 0]
-    if not len(marked):
-        return "."
+    marked = column.texts[np.strings.find(column.texts, seen) >= 0]
     own = [*column.sample, *marked[:: len(marked) // 1000 + 1].tolist()]
-    if mark := _evident_mark(own):
-        return mark
-    if not (unclear := next(filter(_EITHER.fullmatch, own), None)):
-        return "."
-    if mark := _evident_mark([text for other in table.columns[:50] for text in other.sample]):
-        if (mark == ",") == has_commas:
-            return mark
-    elif table.separator == ";":
-        mark = "," if has_commas else "."
-        warn(
-            table.origin,
-            f"{shown(unclear)} in {column} was read with a decimal mark. `decimal` sets this.",
-        )
-        return mark
+    if (mark := _evident_mark(own)) or not (unclear := next(filter(_EITHER.fullmatch, own), None)):
+        return mark or "."
+    elsewhere = _evident_mark([text for other in table.columns[:50] for text in other.sample])
+    if elsewhere == seen:
+        return seen
+    if elsewhere is None and (seen == "." or table.separator == ";"):
+        assumed = f"{shown(unclear)} in {column} was read with a decimal mark"
+        warn(table.origin, f"{assumed}, and not a thousands mark. `decimal` sets this.")
+        return seen
     raise table.fault(
         int(column.holds(unclear).argmax()),
         f"{shown(unclear)} in {column} may have a decimal mark or a thousands mark. "

@@ -16,7 +16,7 @@ _STYLES = {"c", "l", "p", "w", "s", "a", "ap", "lp", "lc", "la", "lr", "lphi", "
 
 def parse_pajek(text: str, name: str) -> tuple[list[str], list[Edge], list[int]]:
     """The nodes' labels, the edges, and the line of each edge."""
-    parser, lines = _Parser(), []
+    parser, lines = _Parser(), list[int]()
     for number, line in enumerate(text.split("\n"), 1):
         words = [quoted or bare for quoted, bare in _WORD.findall(line)]
         try:

@@ -24,20 +24,17 @@ def with_schedules(scenario: Scenario) -> tuple[Scenario, list[str]]:
     return scenario.with_values(schedules), keys
 
 
-def own_objects(value: Any, key: str = "") -> Iterator[tuple[str, Kind]]:
-    """The objects of users' own classes in a scenario, by dotted key."""
+def own_objects(value: Any, place: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Kind]]:
+    """The objects of users' own classes in a scenario, each with the keys that lead to it."""
     if isinstance(value, Kind) and not value.is_built_in():
-        yield key, value
-        return
-    if isinstance(value, Spec):
-        value = {
-            name: getattr(value, name) for name in type(value).model_fields if name != "labels"
-        }
-    elif isinstance(value, tuple):
-        value = dict(enumerate(value))
-    for name, item in value.items() if isinstance(value, Mapping) else ():
-        if isinstance(item, Spec | tuple | Mapping):
-            yield from own_objects(item, f"{key}.{name}" if key else str(name))
+        yield place, value
+    elif isinstance(value, Spec):
+        for name in type(value).model_fields:
+            if name != "labels":
+                yield from own_objects(getattr(value, name), (*place, name))
+    elif isinstance(value, Mapping | tuple):
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from own_objects(item, (*place, key))
 
 
 def saving_fault(own: Kind) -> str | None:

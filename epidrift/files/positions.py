@@ -1,5 +1,6 @@
 """Which column is which where no heading says: by the usual orders, and by the values."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -100,7 +101,7 @@ def _with_last_pair(table: Table, found: Found) -> Found:
 def _unnamed_pair(table: Table, columns: list[Column]) -> Found:
     if len(columns) == 2 and all(map(_could_be_agents, columns)):
         return dict(zip(_PAIR, columns, strict=True))
-    neighbours = zip(columns[:3], columns[1:], strict=False)
+    neighbours = itertools.pairwise(columns[:4])
     pairs = [pair for pair in neighbours if _could_be_pair(*pair)]
     overlaps = [_overlap(*pair) for pair in pairs]
     if not pairs or max(overlaps) > overlaps[0] + 0.5:
@@ -180,6 +181,6 @@ def _is_on_grid(table: Table, column: Column, resolution: float | None) -> bool:
 
 
 def _is_paced(table: Table, choice: Found) -> bool:
-    """Whether the time goes up in steps other than 1, as frames may and a count of agents cannot."""
+    """Whether the time goes up in even steps other than 1, which agents' numbers do not."""
     steps = np.diff(np.unique(_values(table, choice["time"])))
     return len(steps) > 1 and bool(steps.min() != 1 and (steps == steps.min()).mean() > 0.8)

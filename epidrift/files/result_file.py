@@ -1,7 +1,9 @@
 """Results in NetCDF: plain variables for any program, and all that it takes to run them again."""
 
 import functools
+import io
 import json
+import operator
 import tomllib
 from typing import Any
 
@@ -40,6 +42,7 @@ _ESTIMATES = ("infected_time", "extra_healing")
 # The group that holds the bulk of the scenario, out of the way of the numbers.
 _BULK = "scenario_arrays"
 _CHUNK_VALUES = 2**17
+_BLOCK_BYTES = 2**24
 
 
 def save_result(result: core.Result, path: FilePath) -> None:
@@ -47,22 +50,35 @@ def save_result(result: core.Result, path: FilePath) -> None:
 
     The file also holds the scenario with its data, the seeds and the packages' versions.
     """
-    import h5netcdf
-
     if not isinstance(result, core.Result):
         raise ScenarioError(f"{shown(result)} is not a Result. Use save_result(result, path).")
     store = Store()
     attributes = _attributes(result) | {"scenario": _scenario_text(result.scenario, store, path)}
     if result._replay is not None:
         attributes["replay"] = _scenario_text(result._replay, store, path)
-    # Through a Python file, a full disk raises an ordinary OSError.
-    with atomic_path(path) as temporary, temporary.open("w+b") as stream:
-        with h5netcdf.File(stream, "w") as file:
-            file.attrs.update(attributes)
-            _write_numbers(file, result)
-            bulk = file.create_group(_BULK)
-            for name, array in store.arrays().items():
-                _write(bulk, name, (f"{name}_place",), array)
+    with atomic_path(path) as temporary:
+        image = _image(result, attributes, store.arrays())
+        with temporary.open("wb") as stream:
+            while block := image.read(_BLOCK_BYTES):
+                stream.write(block)
+
+
+def _image(result: core.Result, attributes: dict[str, Any], bulk: dict[str, Any]) -> io.BytesIO:
+    """The whole file, built in memory, since HDF5 crashes the process if a disk fills under it."""
+    import h5netcdf
+
+    arrays = [*vars(result).values(), *result._by_agent.values(), *bulk.values()]
+    size = sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+    require_memory(size, "Saving this result", "Save result.summary() with ed.write_csv instead.")
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        file.attrs.update(attributes)
+        _write_numbers(file, result)
+        group = file.create_group(_BULK)
+        for name, array in bulk.items():
+            _write(group, name, (f"{name}_place",), array)
+    image.seek(0)
+    return image
 
 
 def load_result(path: FilePath) -> Result:
@@ -121,22 +137,15 @@ def _scenario_text(scenario: Scenario, store: Store, path: FilePath) -> str:
     if not isinstance(scenario.disease, StandIn):
         scenario = with_schedules(scenario)[0]
     document = scenario.to_dict()
-    for key, own in own_objects(scenario):
+    for place, own in own_objects(scenario):
         if not isinstance(own, StandIn) and (fault := saving_fault(own)):
-            warn(str(path), f"{key}: {fault}. The numbers are saved, but cannot be run again.")
-            *parents, last = key.split(".")
-            holder = functools.reduce(
-                lambda table, part: table[_at(table, part)], parents, document
-            )
-            holder[_at(holder, last)] = {own.tag: own.kind, UNSAVED: fault}
+            warn(str(path), f"{fault}. The numbers are saved, but cannot be run again from here.")
+            holder = functools.reduce(operator.getitem, place[:-1], document)
+            holder[place[-1]] = {own.tag: own.kind, UNSAVED: fault}
     return to_toml(store.pack(document))
 
 
-def _at(holder: Any, part: str) -> Any:
-    return int(part) if isinstance(holder, list) else part
-
-
-def _read_scenarios(file: Any, name: str) -> dict[str, Scenario]:
+def _read_scenarios(file: Any, name: str) -> dict[str, Any]:
     array = functools.cache(lambda variable: file[_BULK][variable][...])
     scenarios, notes = {}, []
     for field, key in (("scenario", "scenario"), ("_replay", "replay")):

@@ -59,8 +59,9 @@ def save_scenario(scenario: Scenario, path: FilePath) -> None:
         raise ScenarioError(
             f"{shown(scenario)} is not a Scenario. Use save_scenario(scenario, path)."
         )
-    for key, own in own_objects(scenario):
+    for place, own in own_objects(scenario):
         if fault := saving_fault(own):
+            key = ".".join(map(str, place))
             raise ScenarioError(f"{fault}. Keep its fields to numbers, text and lists.", key)
     scenario, tabulated = with_schedules(scenario)
     store, head = Store(), dict[str, Any](format_version=FORMAT_VERSION)
@@ -87,8 +88,8 @@ def _save_arrays(arrays: dict[str, Any], scenario_path: Path) -> str:
 
 def _with_arrays(document: dict[str, Any], side: Path) -> dict[str, Any]:
     with parsing(str(side), "this scenario's arrays"), side.open("rb") as stream:
-        stored = np.lib.npyio.NpzFile(stream, allow_pickle=False)
-        size = sum(entry.file_size for entry in stored.zip.infolist())  # type: ignore[union-attr]
+        stored: Any = np.lib.npyio.NpzFile(stream, allow_pickle=False)
+        size = sum(entry.file_size for entry in stored.zip.infolist())
         require_memory(3 * size, f"Reading {side}", "Use a machine with more memory.")
         whole: dict[str, Any] = unpack(document, functools.cache(stored.__getitem__))
         return whole
