@@ -149,7 +149,9 @@ def shortest_lockdown(
 
 def _measure(measure: Intervention | None) -> Intervention:
     rule = (
-        ReduceContacts(0.0) if measure is None else checked(Intervention.parse, measure, "measure")
+        ReduceContacts(factor=0.0)
+        if measure is None
+        else checked(Intervention.parse, measure, "measure")
     )
     if rule.start or rule.length or rule.every:
         raise ScenarioError("has windows, which the search sets. Remove them.", "measure")

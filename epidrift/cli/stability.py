@@ -126,7 +126,7 @@ def _measure(scenario: "Scenario", factor: float, policy: str | None) -> "Interv
     from epidrift_core.interventions.contacts import ReduceContacts
 
     if policy is None:
-        return ReduceContacts(factor)
+        return ReduceContacts(factor=factor)
     rules = scenario.with_policy(policy).interventions
     if len(rules) != 1:
         raise ScenarioError(f"has {len(rules)} interventions. Name a policy with one.", "--measure")

@@ -18,13 +18,12 @@ class Series(NamedTuple):
     """Values that hold from one of `times` to the next, for each group.
 
     A group's value is NaN while it has no members. `apart` says whether, at all times, the groups
-    hold everyone and no link joins two of them. `symmetric` says whether M always is.
+    hold everyone and no link joins two of them.
     """
 
     times: Floats
     eigenvalues: dict[str, Floats]
     apart: bool
-    symmetric: bool
 
 
 def has_groups(timeline: Timeline) -> bool:
@@ -32,7 +31,8 @@ def has_groups(timeline: Timeline) -> bool:
 
 
 def eigenvalue_series(system: LinearSystem) -> Series:
-    times, rows, apart, symmetric = [], [], has_groups(system.timeline), True
+    rows: list[dict[str, float]] = []
+    times, apart = [], has_groups(system.timeline)
     partitions = dict(_partition_groups(system.timeline))
     for batch, stretches in system.batches():
         piece, places = system.piece(batch, stretches), batch.places
@@ -46,14 +46,13 @@ def eigenvalue_series(system: LinearSystem) -> Series:
                 groups = groups | dict(_regions(system.timeline, places.groups[place[stretch]]))
             groups = {name: _padded(members, system.nodes) for name, members in groups.items()}
             apart = apart and _are_apart(jacobian, list(groups.values()))
-            symmetric = symmetric and jacobian.is_symmetric()
             own = {name: jacobian.among(m).abscissa() for name, m in groups.items() if m.any()}
             measured.append({"all": jacobian.abscissa(), **own})
         times.append(piece.times[:-1])
         rows.extend(measured[index] for index in which.tolist())
     names = dict.fromkeys(name for row in rows for name in row)
     values = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
-    return Series(np.append(np.concatenate(times), system.span.end), values, apart, symmetric)
+    return Series(np.append(np.concatenate(times), system.span.end), values, apart)
 
 
 def _partition_groups(timeline: Timeline) -> Iterator[tuple[str, Bools]]:

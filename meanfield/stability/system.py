@@ -88,11 +88,18 @@ class LinearSystem:
         loss = rates.healing_rate + rates.quarantine_rate
         if self.timeline.has_resource:
             loss = np.hstack([loss, rates.decay_rate])
-        times = batch.times[stretches.start : stretches.stop + 1]
-        arrays = (times, batch.frame[stretches, 0], batch.row[stretches, 0])
-        tables = (rates.infection_rate, loss, rates.exposure, rates.shedding)
-        tables += (rates.quarantine_rate, rates.release_rate)
-        return Piece(*map(_packed, arrays), batch.weights, *map(_packed, tables))
+        return Piece(
+            times=_packed(batch.times[stretches.start : stretches.stop + 1]),
+            frame=_packed(batch.frame[stretches, 0]),
+            row=_packed(batch.row[stretches, 0]),
+            weights=batch.weights,
+            infection=_packed(rates.infection_rate),
+            loss=_packed(loss),
+            exposure=_packed(rates.exposure),
+            shedding=_packed(rates.shedding),
+            quarantine=_packed(rates.quarantine_rate),
+            release=_packed(rates.release_rate),
+        )
 
     def jacobian(self, piece: Piece, stretch: int, scale: float = 1.0) -> Jacobian:
         """M in one stretch, with every β and b times `scale`."""
