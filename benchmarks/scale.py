@@ -44,7 +44,7 @@ def _large_chain(agents: int, limit: float) -> Iterator[Line]:
 def line_of_12(duration: float) -> ed.Scenario:
     return ed.Scenario(
         disease=ed.SIS(infection_rate=1.0, healing_rate=0.215),
-        network=ed.Line(12),
+        network=ed.Line(agents=12),
         initial=ed.Initial(fraction=1.0),
         duration=duration,
     )
@@ -72,11 +72,11 @@ def siq_with_feedback(backend: str, agents: int) -> Work:
     def work() -> None:
         scenario = ed.Scenario(
             disease=ed.SIQ(
-                infection_rate=ed.Uniform(0.2, 0.6),
-                quarantine_rate=ed.Uniform(0.2, 0.6),
-                release_rate=ed.Uniform(0.2, 0.6),
+                infection_rate=ed.Uniform(low=0.2, high=0.6),
+                quarantine_rate=ed.Uniform(low=0.2, high=0.6),
+                release_rate=ed.Uniform(low=0.2, high=0.6),
             ),
-            network=ed.BarabasiAlbert(agents, links=3, weight=ed.Uniform(0.2, 0.8)),
+            network=ed.BarabasiAlbert(agents=agents, links=3, weight=ed.Uniform(low=0.2, high=0.8)),
             initial=ed.Initial(probability=0.5),
             interventions=[ed.InfectionFeedback(gain=0.9)],
             time_step=1,

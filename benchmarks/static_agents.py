@@ -60,7 +60,7 @@ def ensemble(quick: bool) -> Iterator[Line]:
 def complete_graph(agents: int = _ENSEMBLE_AGENTS) -> ed.Scenario:
     return ed.Scenario(
         disease=ed.SIS(infection_rate=_ENSEMBLE_INFECTION_RATE, healing_rate=1.0),
-        network=ed.Complete(agents),
+        network=ed.Complete(agents=agents),
         initial=ed.Initial(fraction=1.0),
         duration=_ENSEMBLE_DURATION,
     )
@@ -96,7 +96,7 @@ def ensemble_with_eon(replicates: int) -> Work:
 def _eon_prevalence(
     graph: Any, infection_rate: float, infected: list[int], times: Floats, rng: np.random.Generator
 ) -> Any:
-    import EoN
+    import EoN  # type: ignore[import-untyped]
 
     events, _, counts = EoN.fast_SIS(
         graph, infection_rate, 1.0, initial_infecteds=infected, tmax=times[-1], rng=rng

@@ -57,7 +57,7 @@ def bouncing(size: tuple[int, int]) -> ed.Scenario:
 
 def barabasi_matrix(agents: int) -> Any:
     """A Barabási–Albert graph with m = 3, as a CSR matrix. Each side is handed it ready-made."""
-    return _static(ed.BarabasiAlbert(agents, links=3), agents, 1.0).at(0).weights
+    return _static(ed.BarabasiAlbert(agents=agents, links=3), agents, 1.0).at(0).weights
 
 
 def barabasi(duration: float, agents: int) -> ed.Scenario:

@@ -3,23 +3,20 @@
 import logging
 import math
 import queue
-import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
 from epidrift.sweeps.cells import Cell, Progress, failed
-from epidrift.sweeps.digests import is_installed
 from epidrift.sweeps.local import Finish
 from epidrift.sweeps.measures import Outcome
+from epidrift.sweeps.shipping import Shipment, pack
 from epidrift.sweeps.store import environment
-from epidrift_core.errors import ScenarioError, UnsupportedError, shown
+from epidrift_core.errors import ScenarioError, shown
 
 try:
-    import cloudpickle
     import distributed
 except ImportError:
     raise ImportError(
@@ -53,7 +50,7 @@ def solve_on_cluster(
     cells: Sequence[Cell], cluster: Any, workers: int, finish: Finish, progress: Progress
 ) -> None:
     """Solve cells, each task on `workers` cores. Dask redoes the tasks of a worker that dies."""
-    packed = _pack(cells)
+    packed = pack(cells)
     with _connected(cluster) as client:
         threads = sum(client.nthreads().values())
         if not threads:
@@ -105,26 +102,6 @@ def _connected(cluster: Any) -> Iterator[Any]:
         client.close()
 
 
-def _pack(cells: Sequence[Cell]) -> bytes:
-    """The cells, with the user's own code in full, so that no worker runs an older copy of it."""
-    registered = cloudpickle.list_registry_pickle_by_value()
-    with ExitStack() as undo:
-        for name, module in list(sys.modules.items()):
-            is_source = str(getattr(module, "__dict__", {}).get("__file__")).endswith(".py")
-            is_new = is_source and name not in registered and module.__name__ == name
-            if is_new and not is_installed(module):
-                cloudpickle.register_pickle_by_value(module)
-                undo.callback(cloudpickle.unregister_pickle_by_value, module)
-        try:
-            return bytes(cloudpickle.dumps(list(cells)))
-        except Exception as error:
-            raise ScenarioError(
-                f"the scenario or the measure cannot be sent to it ({error}). "
-                "Keep open files and locks out of your functions, or sweep on local cores.",
-                "cluster",
-            ) from None
-
-
 class _Tasks:
     """The tasks of one sweep. The cells travel once, as a task that Dask can redo."""
 
@@ -133,7 +110,7 @@ class _Tasks:
         with warnings.catch_warnings():
             # Its advice is to scatter, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            self._cells = self._start(_Shipment, packed, environment())
+            self._cells = self._start(Shipment, packed, environment())
         self.open: dict[int, list[Any]] = {}
         self._ended: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._started = self._done = 0
@@ -201,35 +178,15 @@ def _lost() -> ConnectionError:
 # The rest runs on the workers.
 
 
-class _Shipment:
-    """The cells, as workers pass them to each other: still packed, with the sender's versions."""
-
-    def __init__(self, packed: bytes, versions: dict[str, str]) -> None:
-        self._packed, self._versions = packed, versions
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Shipment, (self._packed, self._versions)
-
-    @cached_property
-    def cells(self) -> list[Cell]:
-        for name, version in environment().items():
-            if (wanted := self._versions.get(name)) != version:
-                raise UnsupportedError(
-                    f"A worker has {name} {version}, and this computer has {wanted}, so their "
-                    "numbers could differ. Install the same on both, and restart the workers."
-                )
-        return list(cloudpickle.loads(self._packed))
-
-
-def _solve(shipment: _Shipment, index: int, workers: int) -> Outcome:
+def _solve(shipment: Shipment, index: int, workers: int) -> Outcome:
     return shipment.cells[index].solve(workers, _stop_if_cancelled())
 
 
-def _tally(shipment: _Shipment, index: int, replicates: range, workers: int) -> Any:
+def _tally(shipment: Shipment, index: int, replicates: range, workers: int) -> Any:
     return shipment.cells[index].tally(replicates, workers, _stop_if_cancelled())
 
 
-def _merge(shipment: _Shipment, index: int, *tallies: Any) -> Outcome:
+def _merge(shipment: Shipment, index: int, *tallies: Any) -> Outcome:
     return shipment.cells[index].merge(tallies)
 
 

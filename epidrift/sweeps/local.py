@@ -1,18 +1,24 @@
 """Solve cells on this computer's cores.
 
 They run on threads, since the kernels release the GIL. So nothing forks, a script needs no
-`__main__` guard, and the functions and classes of a notebook work as they are.
+`__main__` guard, and the functions and classes of a notebook work as they are. If a long sweep
+turns out to wait for the GIL, its threads hand their cells to processes.
 """
 
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
+from contextlib import ExitStack
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
 from epidrift.sweeps.cells import Cell, Progress, failed
 from epidrift.sweeps.measures import Outcome
+from epidrift.sweeps.processes import Process, start_processes
+from epidrift_core.parallel import in_background
 
 Finish = Callable[[Cell, Outcome], None]
 
@@ -22,6 +28,10 @@ _SECONDS_TO_STOP = 0.5
 _MANY_STATES = 2**20
 _LARGE_EFFORT = 1e7
 _REPLICATES_A_CORE = 8
+# Processes take seconds to start, so they pay only where idle cores have longer work ahead.
+_SECONDS_TO_JUDGE = 1.0
+_SECONDS_WORTH_PROCESSES = 5.0
+_BUSY_ENOUGH = 0.75
 
 
 class Stopped(BaseException):
@@ -54,42 +64,48 @@ class _Crew:
     """Threads that take cells from one queue, while the caller's thread waits for Ctrl-C."""
 
     def __init__(self, cells: Sequence[Cell], finish: Finish, shares: dict[Cell, float]) -> None:
-        self._waiting, self._finish, self._shares = deque(cells), finish, shares
+        self._cells, self._finish, self._shares = cells, finish, shares
+        self._waiting = deque(range(len(cells)))
         self._stop = threading.Event()
-        self._errors: list[BaseException] = []
+        self._began = time.monotonic(), time.process_time()
+        self._processes: dict[int, Process] | None = None
 
     def work(self, lanes: int, cores: int, report: Callable[[], None]) -> None:
-        # Daemons, so that a cell which is stuck in the compiler cannot hold up the exit.
-        threads = [
-            threading.Thread(target=self._lane, args=[(cores + lane) // lanes], daemon=True)
-            for lane in range(lanes)
-        ]
-        try:
-            for thread in threads:
-                thread.start()
-            for thread in threads:
-                while thread.is_alive() and not self._errors:
-                    thread.join(_POLL_SECONDS)
-                    report()
-        finally:
-            self._stop.set()
-            deadline = time.monotonic() + _SECONDS_TO_STOP
-            for thread in filter(threading.Thread.is_alive, threads):
-                thread.join(max(0.0, deadline - time.monotonic()))
-        if self._errors:
-            raise self._errors[0]
+        running: list[Future[None]] = []
+        with ExitStack() as cleanup:
+            # Long enough for kernels to stop, but a cell in the compiler is left behind.
+            cleanup.callback(wait, running, _SECONDS_TO_STOP)
+            processes = cleanup.enter_context(ExitStack())
+            cleanup.callback(self._stop.set)
+            for lane in range(lanes):
+                running.append(in_background(partial(self._lane, lane, (cores + lane) // lanes)))
+            while running:
+                for ended in wait(running, _POLL_SECONDS).done:
+                    running.remove(ended)
+                    ended.result()
+                if self._processes is None and self._would_gain_from_processes(lanes):
+                    self._processes = dict(
+                        enumerate(start_processes(self._cells, lanes, processes))
+                    )
+                report()
 
-    def _lane(self, workers: int) -> None:
-        try:
-            while (cell := self._next()) is not None:
-                self._finish(cell, self._solve(cell, workers))
-                self._shares[cell] = 1.0
-        except Stopped:
-            pass
-        except BaseException as error:
-            self._errors.append(error)
+    def _would_gain_from_processes(self, lanes: int) -> bool:
+        passed, busy = time.monotonic() - self._began[0], time.process_time() - self._began[1]
+        ahead = passed * len(self._waiting) / max(1, len(self._cells) - len(self._waiting))
+        is_long = passed >= _SECONDS_TO_JUDGE and ahead > _SECONDS_WORTH_PROCESSES
+        return lanes > 1 and is_long and busy < _BUSY_ENOUGH * lanes * passed
 
-    def _next(self) -> Cell | None:
+    def _lane(self, lane: int, workers: int) -> None:
+        while (index := self._next()) is not None:
+            cell, process = self._cells[index], (self._processes or {}).get(lane)
+            if process is not None and process.is_ready:
+                outcome = process.solve(index, workers)
+            else:
+                outcome = self._solve(cell, workers)
+            self._finish(cell, outcome)
+            self._shares[cell] = 1.0
+
+    def _next(self) -> int | None:
         try:
             return None if self._stop.is_set() else self._waiting.popleft()
         except IndexError:

@@ -64,13 +64,17 @@ def test_a_split_ensemble_survives_a_killed_worker(client, scenario, tmp_path, w
             time.sleep(0.02)
         return 1 + now
 
+    def holding():
+        return {int(file.stem) for file in tmp_path.glob("*.pid")}
+
     held = scenario.with_values({BETA: ed.TimeFunction(rate, every=1)})
     options = {"replicates": 100_003, "measure": "agents"}
     workers = set(client.run(os.getpid).values())
     with ThreadPoolExecutor(1) as thread:
         try:
             running = thread.submit(ed.sweep, held, cluster=client.scheduler.address, **options)
-            wait_until(lambda: workers <= {int(file.stem) for file in tmp_path.glob("*.pid")})
+            wait_until(lambda: running.done() or workers <= holding())
+            assert not running.done()
             psutil.Process(min(workers)).kill()
         finally:
             (tmp_path / "go").touch()

@@ -24,7 +24,7 @@ LONG_WORK = """
     changing = moving.with_values(
         {"network": ed.BarabasiAlbert(20_000, links=3), "disease.infection_rate": wave}
     )
-    static = moving.replace(network=ed.Complete(22))
+    static = moving.replace(network=ed.ErdosRenyi(22, probability=0.5))
     noisy = moving.replace(noise=ed.ItoNoise(gain=0.1))
 
     def work(duration):
