@@ -117,8 +117,14 @@ class Discrete:
         self.space, self.tick, self._chances, self._team = space, step, chances, team
         self.cost = _OVERHEAD + step_cost(tuple(space.sizes.tolist()), space.compartments, True)
         self.matrix = self._build_matrix() if space.is_lumped else None
-        # Threads take the subtrees at a depth where the largest is a small part of the work.
-        self._depth = 0 if self.cost < 8 * SHARED_COST else 2 if self.cost < CALL_COST else 7
+        self._depth = self._depth_to_share()
+
+    def _depth_to_share(self) -> int:
+        """The level at which the largest subtree, with all above it susceptible, is a short job."""
+        if self.cost < 4 * SHARED_COST:
+            return 0
+        shrinking = (self.space.compartments + 1) / 2
+        return max(2, math.ceil(math.log(self.cost / (4 * CALL_COST), shrinking)))
 
     def _build_matrix(self) -> Floats:
         space, matrix = self.space, np.empty((self.space.states,) * 2)

@@ -254,7 +254,7 @@ class _Ending:
 
 def _dominant(start: Floats, visits: Floats, leak: Floats) -> Floats:
     """Where inverse iteration leads from a start. Squaring speeds it up where modes lie close."""
-    shape = start / start.sum()
+    shape: Floats = start / start.sum()
     for _ in range(_MOST_SQUARINGS):
         visits /= visits.max()
         for _ in range(64):

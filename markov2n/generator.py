@@ -16,6 +16,7 @@ from markov2n.lanes import LANE_BITS, LANES, add, load, multiply, multiply_add, 
 from markov2n.space import (
     HEALING,
     INFECTION,
+    INNER_OPTIONS,
     NEGLIGIBLE,
     QUARANTINE,
     RELEASE,
@@ -23,11 +24,13 @@ from markov2n.space import (
     Q,
     S,
     Space,
-    borrowing,
+    inner_kernel,
 )
 
 # Threads share a product in pieces of about this many states, which do not depend on the threads.
 PIECE = 2048
+# States that differ in a higher bit than these lie too far apart to be in the cache together.
+_CACHED_BITS = 16
 
 
 class Flow(NamedTuple):
@@ -73,7 +76,7 @@ def _aligned(size: int) -> Floats:
 
 @kernel
 def _scratch(groups: int) -> Scratch:
-    return Scratch(np.zeros(groups, dtype=np.int64), _aligned(max(groups, LANES)))
+    return Scratch(np.zeros(groups, dtype=np.int64), np.zeros(max(groups, LANES)))
 
 
 @kernel
@@ -109,7 +112,7 @@ def count_pieces(space: Space) -> int:
     return int(-(-width // PIECE) * -(-blocks // max(1, PIECE // width)))
 
 
-@borrowing
+@inner_kernel
 def _bounds(space: Space, piece: int) -> tuple[int, int, int, int]:
     """A piece's range of whole-state numbers at which blocks start, and its range within each."""
     width = space.block.census.shape[2]
@@ -118,7 +121,7 @@ def _bounds(space: Space, piece: int) -> tuple[int, int, int, int]:
     return base, min(base + span, space.stride[-1]), low, min(low + PIECE, width)
 
 
-@borrowing
+@inner_kernel
 def _leaving(space: Space, flow: Flow, base: int, low: int, scratch: Scratch, out: Floats) -> None:
     """Fill `scratch` for a block, and `out` with the rates of leaving its states from `low` on."""
     rows, outside = scratch
@@ -154,7 +157,7 @@ def _leaving(space: Space, flow: Flow, base: int, low: int, scratch: Scratch, ou
 @kernel
 def fastest_rate(space: Space, flow: Flow, first: int, end: int) -> float:
     """The highest rate at which any state of these pieces is left."""
-    leaving, highest = _aligned(PIECE), _aligned(PIECE)
+    leaving, highest = np.zeros(PIECE), np.zeros(PIECE)
     _raise_highest(space, flow, first, end, _scratch(len(space.sizes)), leaving, highest)
     fastest = 0.0
     for rate in highest:
@@ -162,7 +165,7 @@ def fastest_rate(space: Space, flow: Flow, first: int, end: int) -> float:
     return fastest
 
 
-@borrowing
+@inner_kernel
 def _raise_highest(
     space: Space,
     flow: Flow,
@@ -181,7 +184,7 @@ def _raise_highest(
                 highest[state] = rate if rate > most else most
 
 
-@borrowing
+@inner_kernel
 def _inner_inflow(
     space: Space, flow: Flow, here: Floats, low: int, outside: Floats, out: Floats
 ) -> None:
@@ -203,7 +206,7 @@ def _inner_inflow(
                 target[state] += movers[state] * rate * there[state]
 
 
-@borrowing
+@inner_kernel
 def _outer_inflow(
     space: Space, flow: Flow, vector: Floats, base: int, low: int, rows: Ints, out: Floats
 ) -> None:
@@ -230,7 +233,7 @@ def _outer_inflow(
                     out[state] += rate * there[state]
 
 
-@compiler(_nrt=False, fastmath={"reassoc"})
+@compiler(**INNER_OPTIONS, fastmath={"reassoc"})
 def _finish(out: Floats, total: Floats, scale: float) -> float:
     """Scale, add to the total, and give the 1-norm."""
     norm = 0.0
@@ -243,7 +246,7 @@ def _finish(out: Floats, total: Floats, scale: float) -> float:
     return norm
 
 
-@borrowing
+@inner_kernel
 def _multiply_digits(
     space: Space,
     flow: Flow,
@@ -278,7 +281,7 @@ def _within_lanes(
     return multiply_add(arriving, lanes.flip(here, bit), inflow), add(leaving, departing)
 
 
-@borrowing
+@inner_kernel
 def _multiply_bits(
     space: Space, flow: Flow, product: Product, first: int, end: int, norms: Floats, outside: Floats
 ) -> None:
@@ -308,6 +311,8 @@ def _multiply_bits(
                 pressure = add(load(table, 4 * width + low), spread(outside[4]))
                 inflow, leaving = _within_lanes(4, pressure, healing[4], here, inflow, leaving)
                 staying = product.shift
+                for agent in range(_CACHED_BITS, agents):
+                    lanes.prefetch(vector, (state + 2 * LANES) ^ 1 << agent)
                 for agent in range(LANE_BITS, agents):
                     pressure = add(load(table, agent * width + low), spread(outside[agent]))
                     there = load(vector, state ^ 1 << agent)

@@ -9,7 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function
+from numba.core.cgutils import get_or_insert_function, voidptr_t
 from numba.extending import intrinsic, models, register_model
 
 LANE_BITS = 5
@@ -56,6 +56,20 @@ def _store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=8)
 
     return types.void(array, types.intp, _LANES), emit
+
+
+def _prefetch(_: Any, array: Any, start: Any) -> Any:
+    """Ask early for what a `load` will read once. The index may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        flag = ir.IntType(32)
+        first = builder.bitcast(_address(context, builder, signature, args), voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [voidptr_t, flag, flag, flag])
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in range(0, 8 * LANES, 64):
+            builder.call(function, [builder.gep(first, [flag(line)]), flag(0), flag(0), flag(1)])
+
+    return types.void(array, types.intp), emit
 
 
 def _spread(_: Any, number: Any) -> Any:
@@ -120,4 +134,4 @@ def _by_bit(_: Any, if_set: Any, if_clear: Any, bit: Any) -> Any:
 load, store, spread = intrinsic(_load), intrinsic(_store), intrinsic(_spread)
 add, multiply, multiply_add = intrinsic(_add), intrinsic(_multiply), intrinsic(_multiply_add)
 magnitude, drop_below = intrinsic(_magnitude), intrinsic(_drop_below)
-flip, by_bit = intrinsic(_flip), intrinsic(_by_bit)
+flip, by_bit, prefetch = intrinsic(_flip), intrinsic(_by_bit), intrinsic(_prefetch)

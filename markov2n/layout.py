@@ -181,7 +181,7 @@ def refuse_other_models(timeline: Timeline) -> None:
 
 def _followed(classes: Ints, kinds: Ints) -> list[Ints]:
     """The members of each kind, but for the largest kind in each class."""
-    followed = []
+    followed: list[Ints] = []
     for number in np.unique(classes):
         own, sizes = np.unique(kinds[classes == number], return_counts=True)
         followed += [np.flatnonzero(kinds == kind) for kind in np.delete(own, sizes.argmax())]

@@ -1,6 +1,7 @@
 """exp(tQ)v over a short time, by a series that stops once a bound on the rest is small enough."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -54,14 +55,14 @@ def cross_short(
     """
     total, term, spare = vectors[0], vectors[1], vectors[2]
     norms = np.zeros(count_pieces(space))
-    zero = np.int64(0)  # A literal 0 would compile each callee a second time.
+    zero: Any = np.int64(0)  # A literal 0 would compile each callee a second time.
     for stretch in range(first, len(forces.durations)):
         flow = make_flow(space, forces.contact[stretch], forces.rates[stretch])
         duration = forces.durations[stretch]
         reach = duration * fastest_rate(space, flow, zero, len(norms))
         if products <= 0 or not reach <= LONGEST_SERIES:
             return stretch
-        shift, terms = series_shift(reach), np.int64(0)
+        shift, terms = series_shift(reach), zero
         start_series(total, term, shift)
         remainder = reach
         while remainder > error_rate * duration:

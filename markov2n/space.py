@@ -21,8 +21,10 @@ _FROM_AND_TO = ((S, I), (I, S), (I, Q), (Q, S))
 # Smaller chances count as 0, since processors are very slow on subnormal numbers.
 NEGLIGIBLE = 1e-300
 _LEAST_BLOCK = 128
-# For kernels that allocate nothing, and so need not count references to a Space's many arrays.
-borrowing = compiler(_nrt=False)
+# For kernels that allocate nothing and that only other kernels call. They count no references to
+# a Space's many arrays, and have no wrapper to compile. Calling one from Python would crash.
+INNER_OPTIONS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inner_kernel = compiler(**INNER_OPTIONS)
 
 
 class Digits(NamedTuple):
@@ -146,7 +148,11 @@ def _block(digits: Digits, stride: Ints) -> Block:
         for run in np.split(states, np.flatnonzero(np.diff(offsets[states])) + 1):
             if len(run):
                 runs.append((group, move, run[0], run[-1] + 1, offsets[run[0]]))
-    return Block(census.astype(float, order="C"), movers.copy(), np.array(runs, dtype=np.int64))
+    return Block(
+        census.astype(float, order="C"),
+        movers.astype(float, order="C"),
+        np.array(runs, dtype=np.int64),
+    )
 
 
 def first_distribution(space: Space, group: Ints, infected: Floats, quarantined: Floats) -> Floats:

@@ -23,8 +23,8 @@ from markov2n.space import (
     Q,
     S,
     Space,
-    borrowing,
     digit_distribution,
+    inner_kernel,
 )
 
 
@@ -61,14 +61,14 @@ def _meet(caught: float, contact: float, additive: bool) -> float:
     return min(caught + (contact if additive else contact * (1 - caught)), 1.0)
 
 
-@borrowing
+@inner_kernel
 def _write_scaled(table: Floats, target: int, source: int, length: int, factor: float) -> None:
     # Unsigned indices spare the test for negative ones, which would stop vectorisation.
     for place in range(length):
         table[np.uint64(target + place)] = factor * table[np.uint64(source + place)]
 
 
-@borrowing
+@inner_kernel
 def _split(table: Floats, start: int, length: int, chance: float) -> None:
     """Double a table, for an agent who escapes infection or catches it."""
     for place in range(length):
@@ -77,7 +77,7 @@ def _split(table: Floats, start: int, length: int, chance: float) -> None:
         table[np.uint64(start + place)] = value * (1 - chance)
 
 
-@borrowing
+@compiler(_nrt=False)
 def merge(
     parent: Floats, child: Floats, run: int, old: int, own: Floats, compartments: int
 ) -> None:
@@ -193,7 +193,7 @@ def cross_steps(
     after = np.empty(states)
     for stretch in range(first, end):
         chances = make_chances(forces.contact[stretch], forces.rates[stretch], step, additive)
-        fill_matrix(space, chances, matrix, np.int64(0), len(matrix))
+        fill_matrix(space, chances, matrix, np.int64(0), len(matrix))  # type: ignore[arg-type]
         for _ in range(round(forces.durations[stretch] / step)):
             if lumped:
                 times_matrix(vector, matrix, after)
