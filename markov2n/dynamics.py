@@ -167,3 +167,26 @@ class Discrete:
             self.step(vectors[0], vectors[1])
             vectors[0] = vectors[1]
             yield self.tick
+
+
+class Lazy:
+    """A chain that skips half of its steps, each half as long.
+
+    It has the same quasi-stationary distribution and mean times, and cannot go round in a cycle.
+    """
+
+    def __init__(self, eager: Dynamics) -> None:
+        self._eager, self.space, self.tick, self.cost = (
+            eager,
+            eager.space,
+            eager.tick / 2,
+            eager.cost,
+        )
+
+    def step(self, vector: Floats, out: Floats) -> None:
+        self._eager.step(vector, out)
+        out += vector
+        out /= 2
+
+    def log_survival(self, loss: float, duration: float) -> float:
+        return self._eager.log_survival(2 * loss, duration)

@@ -20,7 +20,7 @@ from epidrift_core.limits import require_memory
 from epidrift_core.playback import Playback
 from epidrift_core.timeline import Timeline
 from markov2n import dense
-from markov2n.dynamics import Dynamics, dynamics_of
+from markov2n.dynamics import Dynamics, Lazy, dynamics_of
 from markov2n.forces import Forces, forces_on
 from markov2n.layout import Grouping, Layout, plan, refuse_other_models
 from markov2n.settling import LEAST_CHANCE, SETTLING_VECTORS, Limits, SlowMode, settle
@@ -44,6 +44,8 @@ _QUICK_COST, _FEWEST_STEPS = 3e9, 2500
 # A leak from every state keeps elimination from overflowing, and changes no eigenvector.
 _GUARD_LEAK = LEAST_CHANCE * 1e-15
 _MOST_SQUARINGS = 36
+# Survival that falls by e to this power in a tick cannot be told from none.
+_CERTAIN_END = 9.0
 
 
 class Survivors(NamedTuple):
@@ -163,9 +165,13 @@ def _ending(
     rates, first = forces.rates[0], marginals(space, start)
     can_catch = (first.quarantined < 1) | (rates[RELEASE] > 0)
     can_be_ill = _reached((forces.contact[0] > 0) & can_catch, first.infected > 0)
-    has_carrier = bool((can_be_ill & (rates[HEALING] + rates[QUARANTINE] == 0)).any())
+    recovery = rates[HEALING] + rates[QUARANTINE]
+    has_carrier = bool((can_be_ill & (recovery == 0)).any())
     with Team(workers) as team:
-        dynamics = dynamics_of(layout.timeline.scenario, space, forces, 0, team)
+        dynamics: Dynamics = dynamics_of(layout.timeline.scenario, space, forces, 0, team)
+        # Agents who nearly always recover in one step can pass the infection round in a cycle.
+        if (layout.timeline.time_step or 0) * recovery.max() > 0.9:
+            dynamics = Lazy(dynamics)
         yield _Ending(dynamics, start, has_carrier, most_cost)
 
 
@@ -211,13 +217,14 @@ class _Ending:
             shape = np.zeros(len(self.start))
             shape[alive] = _dominant(self.start[alive], visits, leak)
             loss = float(shape[alive] @ leak)
-        if loss > 1 - 1e-8:
+        rate = -self.dynamics.log_survival(loss, 1.0)
+        if rate * self.dynamics.tick > _CERTAIN_END:
             raise UnsupportedError(
                 "The epidemic is certain to end within a few steps, so it has no quasi-stationary "
                 "distribution. Use a shorter time_step."
             )
         is_zero = self.may_never_end() or loss <= LEAST_CHANCE
-        return shape, 0.0 if is_zero else -self.dynamics.log_survival(loss, 1.0)
+        return shape, 0.0 if is_zero else rate
 
     def _settle(self, least_mass: float) -> SlowMode | None:
         """The slow mode by stepping, or None where elimination should find the answer."""

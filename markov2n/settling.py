@@ -81,12 +81,17 @@ def _iterate(dynamics: Dynamics, start: Floats, ended: Ints, limits: Limits) -> 
         if kept < LEAST_CHANCE or mass < limits.least_mass:
             return SlowMode(shape, loss, steps, mass, survived)
         if steps == next_check:
-            # Compare across a fifth of the time so far, so that slow drift adds up and shows.
+            # Slow drift shows across a fifth of the time so far, and a cycle across one step.
             is_steady = abs(loss - earlier_loss) <= _SETTLED * loss + limits.least_loss
-            if is_steady and not (shape > earlier * (1 + _SETTLED) + LEAST_CHANCE).any():
+            if is_steady and not _grew(earlier, shape, 1.0) and not _grew(shape, spare, kept):
                 return SlowMode(shape, loss, steps, mass, survived)
             earlier[:], earlier_loss, next_check = shape, loss, steps + max(32, steps // 4)
         survived, mass, steps = survived + mass, mass * kept / (lost + kept), steps + 1
         spare *= 1 / kept
         shape, spare = spare, shape
     return None
+
+
+def _grew(before: Floats, after: Floats, factor: float) -> bool:
+    """Whether any chance grew by more than the factor. Those that are dying away do not matter."""
+    return bool((after > before * (factor * (1 + _SETTLED)) + LEAST_CHANCE).any())

@@ -163,3 +163,12 @@ def test_the_table_has_a_row_for_each_label():
     case = scenario(ed.Matrix([[0, 1], [3, 0]], labels=["a", "b"]), initial={"infected": ["a"]})
     table = ed.quasi_stationary(case).to_frame().set_index("agent")
     assert table.infected["b"] > table.infected["a"] > 0
+
+
+@pytest.mark.usefixtures("either_method")
+def test_an_infection_that_swaps_sides_at_every_step():
+    case = scenario([[0, 0.9], [0.4, 0]], time_step=1.0)
+    assert ed.extinction_time(case) == pytest.approx(1.4 / (1 - 0.36))
+    found = ed.quasi_stationary(case)
+    np.testing.assert_allclose(found.infected, [0.6, 0.4])
+    assert found.decay_rate == pytest.approx(-math.log(0.6))

@@ -77,3 +77,12 @@ def test_rounding_in_the_longest_krylov_run_is_small(monkeypatch):
     monkeypatch.setattr(passage, "_MOST_KRYLOV_TICKS", 0)
     other = exact(case)
     assert 0 < np.abs(by_krylov.infected - other.infected).max() < 2e-9
+
+
+def test_an_infection_that_swaps_sides_at_every_step_is_not_taken_for_steady(monkeypatch):
+    monkeypatch.setattr(dense, "DENSE_STATES", 0)
+    keys = {"time_step": 1.0, "transmission": "independent", "duration": 5002}
+    case = scenario(ed.Line(6), 0.999, **keys)
+    expected = reference.solve(case)
+    assert expected[0][1, 1] > 0.5
+    assert_matches(exact(case), expected)
