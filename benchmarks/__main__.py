@@ -17,14 +17,21 @@ from benchmarks.report import Line
 from epidrift_core.limits import available_cores
 
 FOLDER = Path(__file__).resolve().parent
-SCRIPTS = ("reading", "growth", "video")
+# The benchmarks that stand alone, each with the arguments that make it quick.
+SCRIPTS = {
+    "reading": ["20000", "200000"],
+    "growth": ["--agents", "2000", "--frames", "20"],
+    "video": ["--quick"],
+}
+# On Linux a process starts with its parent's peak memory, so a small parent goes in between.
+_RELAY = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))"
 ONLY_WHEN_NAMED = ("exact-28",)
 
 
 def run_script(name: str, quick: bool) -> Iterator[Line]:
     """Run a benchmark that stands alone, and prints for itself."""
-    takes_quick = "--quick" in (FOLDER / f"{name}.py").read_text(encoding="utf-8")
-    command = [sys.executable, "-m", f"benchmarks.{name}", *["--quick"] * (quick and takes_quick)]
+    script = [sys.executable, "-m", f"benchmarks.{name}", *(SCRIPTS[name] if quick else [])]
+    command = [sys.executable, "-c", _RELAY, *script]
     if status := subprocess.run(command, cwd=FOLDER.parent, check=False).returncode:
         yield Line("script", f"ended with status {status}", correct=False)
 
