@@ -127,7 +127,7 @@ def _two_sided(body: Table, side: Column) -> Square | None:
     """Match the columns to the rows by label, if `side` holds the labels of the rows."""
     texts = [side[row] for row in range(len(body))]
     others = [column for column in body.columns if column is not side]
-    if len(set(texts)) < len(texts) or not all(texts):
+    if len(set(texts)) < len(texts) or not all(texts) or (len(texts) == 1 and side.name):
         return None
     column_of = _columns_by_label(texts, others)
     if 2 * len(column_of) <= len(texts) or not _are_numbers(list(column_of.values())):

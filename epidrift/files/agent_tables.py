@@ -22,6 +22,7 @@ from epidrift_core.labels import Label
 from epidrift_core.values import ByLabel
 
 _RATES = ("infection_rate", "healing_rate", "quarantine_rate", "release_rate")
+_LISTS_OF_AGENTS = ("infected", "quarantined", "agents", "groups")
 _YES_OR_NO = {
     **dict.fromkeys(["1", "1.0", "1,0", "true", "yes", "y", "x"], 1),
     **dict.fromkeys(["0", "0.0", "0,0", "false", "no", "n"], 0),
@@ -56,9 +57,21 @@ def read_values(
     return _read_values("value", path, agent=agent, value=value, default=default, **keys)
 
 
-def values_reader(purpose: str) -> Callable[..., ByLabel]:
-    """`read_values` for a scenario's key, which prefers the column that is named after it."""
-    return reader(partial(_read_values, purpose))
+def reader_for_key(key: str) -> Callable[..., Any]:
+    """The reader of a scenario's key: of labels, or of the values that are named after it."""
+    return _read_labels if key in _LISTS_OF_AGENTS else reader(partial(_read_values, key))
+
+
+@reader
+def _read_labels(path: Data, *, agent: ColumnKey = None, **keys: Unpack[TableKeys]) -> list[Label]:
+    roles = Roles({"agent": agent, "infected": None, "quarantined": None})
+    table = read_table(path, roles.is_heading, keys)
+    if agent is False or (agent is None and len(table.columns) > 1):
+        raise unclear(table, ["agent"], "For a table of states, give [initial] itself the `path`.")
+    column = table.columns[0] if agent is None else roles.find(table)["agent"]
+    agents, _ = read_agents(table, [column])
+    describe(table, {"agent": column}, counted(len(agents), "agent"))
+    return agents
 
 
 def _read_values(

@@ -14,11 +14,13 @@ from epidrift.files.roles import Roles, describe, warn_of_numbers
 from epidrift.files.tables import Data, read_table
 from epidrift.files.telling import counted
 from epidrift.files.times import read_durations, read_times, with_dates
-from epidrift_core.arrays import Floats
+from epidrift_core.arrays import Floats, Ints
 from epidrift_core.errors import ScenarioError
 from epidrift_core.labels import Label
 from epidrift_core.networks.contacts import Contacts
 from epidrift_core.networks.proximity import Reach
+
+_SORTED_AT_ONCE = 20_000
 
 
 @reader
@@ -155,13 +157,16 @@ def _weights(table: Table, found: dict[str, Column], reach: dict[str, Any]) -> F
     return kernel.weight_at(read_amounts(table, found["distance"]))
 
 
-def _canonical_order(starts: Floats, places: list[Any], *others: Floats | None) -> Any:
-    """By time and then by pair, so that the order of a file's rows leaves no trace."""
-    pair = places[0].astype(np.int64) << 32 | places[1]
-    gaps = np.diff(starts)
-    if ((gaps > 0) | ((gaps == 0) & (np.diff(pair) > 0))).all():
-        return slice(None)
-    return np.lexsort([*(other for other in others if other is not None), pair, starts])
+def _canonical_order(starts: Floats, places: list[Ints], *others: Floats | None) -> Ints:
+    """By time, pair and the rest, so that the order of a file's rows leaves no trace."""
+    order = np.argsort(starts)
+    times = starts[order]
+    # Many short sorts are faster than one long one, and Ctrl-C can come between them.
+    cuts = np.unique(np.searchsorted(times, times[::_SORTED_AT_ONCE]))
+    columns = [column for column in (*others, *places[::-1], starts) if column is not None]
+    for rows in np.split(order, cuts[1:]):
+        rows[:] = rows[np.lexsort([column[rows] for column in columns])]
+    return order
 
 
 def _facts(contacts: Contacts, span: str) -> list[str]:

@@ -57,10 +57,15 @@ class _Top:
                 return row
             is_full = _filled(self.rows[row]) >= self.filled - 1
             enough = counts[row] >= 2 or (counts[row] and is_full and row == self.title_rows())
-            is_on_top = sum(_filled(above) == self.filled for above in self.rows[:row]) <= row / 2
-            if enough and is_on_top and not any(numbers) and not self.table.recurs(row):
+            if enough and not any(numbers) and self._is_on_top(row):
                 return row
         return None
+
+    def _is_on_top(self, row: int) -> bool:
+        """Whether neither this row nor those just above it hold the labels of the rest."""
+        return not any(map(self.table.recurs, range(max(0, row - 3), row + 1))) and (
+            row < len(self.table) - 1 or row == 0 or self._is_aside(row - 1)
+        )
 
     def title_rows(self) -> int:
         """How many rows at the top are not shaped like the table's."""
@@ -111,9 +116,8 @@ def _below_header(cells: Table, is_heading: Callable[[str], bool], header: bool 
     if not len(body):
         return body
     if not header:
-        _refuse_overflow(
-            body, mode(cells.widths.values()) if cells.widths else None, "most rows have"
-        )
+        widths = [cells.widths[line] for line in body.lines[:200].tolist() if line in cells.widths]
+        _refuse_overflow(body, mode(widths) if widths else None, "most rows have")
         return body
     names, width = top.rows[start], cells.widths.get(int(cells.lines[start]))
     if width and width < len(names) and body.columns[width][0] and body.columns[0].is_row_count:

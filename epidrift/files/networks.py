@@ -18,7 +18,15 @@ from epidrift.files.identities import read_agents, unique_labels
 from epidrift.files.keys import ColumnKey, TableKeys, reader, refuse_keys
 from epidrift.files.positions import edge_columns, refuse_unclear_header
 from epidrift.files.roles import Roles, describe, plain_name, unused, warn_of_numbers
-from epidrift.files.tables import Data, array_table, body_of, only_keys, open_data, read_cells
+from epidrift.files.tables import (
+    FRAME,
+    Data,
+    array_table,
+    body_of,
+    only_keys,
+    open_data,
+    read_cells,
+)
 from epidrift.files.telling import counted, warn
 from epidrift.files.unpacking import Content
 from epidrift_core.errors import ScenarioError, shown
@@ -124,7 +132,7 @@ class _Request:
             return self._matrix(replace(square.cells, columns=[]), square.matrix(), square.labels)
         table = body_of(cells, self.roles.is_heading, self.keys)
         found = edge_columns(table, self.roles)
-        if self.keys.get("header") is None:
+        if self.keys.get("header") is None and cells.origin != FRAME:
             refuse_unclear_header(table, found)
         agents, (sources, targets) = read_agents(
             table, [found["source"], found["target"]], self.labels

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from epidrift.files.cells import NUMBER, WHOLE, Column, Table
+from epidrift.files.cells import NUMBER, WHOLE, Column, Table, is_quantity
 from epidrift.files.numbers import parse_numbers
 from epidrift.files.roles import Roles, require, spare, unclear
 from epidrift.files.times import is_dated
@@ -33,14 +33,17 @@ def edge_columns(table: Table, roles: Roles) -> Found:
 
 
 def refuse_unclear_header(table: Table, found: Found) -> None:
-    """Two words above a list of names may be headings, or an edge that stands alone."""
-    if table.has_names or not table.separator or len(table) < 3 or table.recurs(0):
+    """Two words above a list of names may be headings, a title, or an edge that stands alone."""
+    pair = [found[role][0] for role in _PAIR]
+    if table.has_names or len(table) < 2 or any(map(is_quantity, table.row(0))) or table.recurs(0):
         return
-    if not any(column.mostly() for column in table.columns) and table.recurs(1):
-        pair = " and ".join(shown(found[role][0]) for role in _PAIR)
-        raise table.fault(
-            0, f"{pair} may be headings or agents. Set header = true or header = false."
-        )
+    words = " and ".join(map(shown, pair))
+    if np.diff(table.lines[:3]).tolist() in ([2], [2, 1], [3], [3, 1]):
+        fix = f"Set skip_rows = {table.lines[0]} or header = false."
+        raise table.fault(0, f"{words} may be a title or agents. {fix}")
+    if table.recurs(1):
+        fix = "Set header = true or header = false."
+        raise table.fault(0, f"{words} may be headings or agents. {fix}")
 
 
 def contact_columns(table: Table, roles: Roles, resolution: float | None) -> Found:
@@ -104,7 +107,8 @@ def _unnamed_pair(table: Table, columns: list[Column]) -> Found:
     neighbours = itertools.pairwise(columns[:4])
     pairs = [pair for pair in neighbours if _could_be_pair(*pair)]
     overlaps = [_overlap(*pair) for pair in pairs]
-    if not pairs or max(overlaps) > overlaps[0] + 0.5:
+    passes_over = pairs and pairs[0][0] is not columns[0] and _could_be_agents(columns[0])
+    if not pairs or passes_over or max(overlaps) > overlaps[0] + 0.5:
         raise unclear(table, _PAIR, 'For an adjacency table, set layout = "matrix".')
     return dict(zip(_PAIR, pairs[0], strict=True))
 

@@ -63,7 +63,7 @@ def _reader_for(place: tuple[str, ...], table: dict[str, Any]) -> Callable[..., 
     if place == ("initial",):
         return agent_tables.read_initial
     purpose = next(key for key in reversed(place) if key != "values" and not key.isdigit())
-    return agent_tables.values_reader(purpose)
+    return agent_tables.reader_for_key(purpose)
 
 
 def _network_reader(table: dict[str, Any]) -> Callable[..., Any] | None:

@@ -19,6 +19,7 @@ from epidrift.files.workbooks import read_workbook
 from epidrift_core.errors import ScenarioError
 
 Data: TypeAlias = FilePath | pd.DataFrame
+FRAME = "the DataFrame"
 
 
 def open_data(path: Data, keys: TableKeys) -> Content | pd.DataFrame:
@@ -41,7 +42,7 @@ def read_cells(
     skip_rows = int(keys.get("skip_rows") or 0)
     if isinstance(data, pd.DataFrame):
         only_keys(keys, "a DataFrame", "decimal", "fill_down")
-        table = frame_table(data, "the DataFrame")
+        table = frame_table(data)
     elif holds_arrays(data):
         only_keys(keys, data.name, "member", "variable")
         table = array_table(*read_array(data, keys.get("variable")))
@@ -75,7 +76,7 @@ def _refuse_markup(text: bytes, name: str) -> None:
         )
 
 
-def frame_table(frame: pd.DataFrame, origin: str, unit: str = "row") -> Table:
+def frame_table(frame: pd.DataFrame) -> Table:
     """A DataFrame's cells. Rows count from 0, and an index of labels becomes a column."""
     numbered = list(frame.columns) == list(range(frame.shape[1]))
     columns = [
@@ -87,7 +88,7 @@ def frame_table(frame: pd.DataFrame, origin: str, unit: str = "row") -> Table:
         values = frame.index.get_level_values(level)
         if (name is not None or values.dtype.kind not in "iu") and name not in frame.columns:
             columns.insert(level, Column.of(values, -1 - level, str(name or "index")))
-    return Table(origin, columns, np.arange(len(frame)), unit=unit, has_names=not numbered)
+    return Table(FRAME, columns, np.arange(len(frame)), unit="row", has_names=not numbered)
 
 
 def array_table(origin: str, array: Any) -> Table:

@@ -103,7 +103,9 @@ def unpack(path: FilePath, member: str | None = None) -> Content:
     for _ in range(2):  # A workbook, or a gzipped file, may lie inside a zip file.
         with parsing(name, "an archive"):
             if opener := next((f for m, f in _COMPRESSIONS.items() if data.startswith(m)), None):
-                data = _inflate(opener(io.BytesIO(data)), name, packed)
+                # The ratio goes by what has been read so far, to refuse early.
+                raw = io.BytesIO(data)
+                data = _inflate(opener(raw), name, raw.tell)
                 inner = inner.with_suffix("") if inner.suffix in (".gz", ".bz2", ".xz") else inner
             if not data.startswith(b"PK\3\4"):
                 continue
@@ -113,7 +115,7 @@ def unpack(path: FilePath, member: str | None = None) -> Content:
                 break
             chosen, member = _choose_member(archive, member, name), None
             _require_unpacked(name, archive.getinfo(chosen).file_size, packed)
-            data = _inflate(archive.open(chosen), name, packed)
+            data = _inflate(archive.open(chosen), name, lambda: packed)
             name, inner = f"{name} ({chosen})", PurePosixPath(chosen.lower())
     if member is not None:
         raise ScenarioError(f"{name} is not a zip file of data files. Remove it.", "member")
@@ -175,9 +177,9 @@ def _require_unpacked(name: str, size: int, packed: int) -> None:
     require_memory(2 * size, f"Unpacking {name}", SMALLER_FILE)
 
 
-def _inflate(stream: IO[bytes], name: str, packed: int) -> bytes:
+def _inflate(stream: IO[bytes], name: str, packed: Callable[[], int]) -> bytes:
     with stream:
-        return _drain(stream, lambda size: _require_unpacked(name, size, packed))
+        return _drain(stream, lambda size: _require_unpacked(name, size, packed()))
 
 
 def _drain(stream: IO[bytes], check: Callable[[int], None]) -> bytes:

@@ -180,6 +180,13 @@ def test_contacts_round_trip_in_any_order(rows, random):
     assert read(random.sample(rows, len(rows))) == contacts
 
 
+def test_a_long_list_is_sorted_across_its_blocks():
+    frame = pd.DataFrame(np.random.default_rng(0).integers(40, size=(50_000, 3)), columns=[*"tij"])
+    contacts = ed.read_contacts(frame, resolution=1)
+    expected = frame.sort_values([*"tij"]).to_numpy()
+    np.testing.assert_array_equal(np.column_stack([contacts.times, contacts.pairs]), expected)
+
+
 SAMPLES = [(0, 1, 0.5, -1), (0, 2, 3, 4), (10, 1, 1.5, 0), (20, 1, 2, 2), (20, 2, 3, 5)]
 
 

@@ -59,7 +59,8 @@ FULL_DISK = """
 import resource, sys
 import epidrift as ed
 result = ed.load_result(sys.argv[1])
-writes = [(ed.save_result, result), (ed.save_scenario, result.scenario), (ed.write_csv, result.to_frame())]
+writes = [(ed.save_result, result), (ed.save_scenario, result.scenario)]
+writes.append((ed.write_csv, result.to_frame()))
 for most in (100, 300, 5000, 20000):
     resource.setrlimit(resource.RLIMIT_FSIZE, (most, resource.RLIM_INFINITY))
     for save, thing in writes if most < 1000 else writes[:1]:
@@ -124,3 +125,10 @@ def test_a_table_that_is_too_wide_or_cannot_fit_is_refused(write, monkeypatch):
     monkeypatch.setattr(core_limits, "available_memory", lambda: 10**8)
     with pytest.raises(ed.UnsupportedError, match=r"needs .* of memory, and 100 MB is free"):
         ed.read_network(write("a,b\n" * 3000 + "," * 40_000))
+
+
+def test_the_manual_states_each_limit():
+    page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8")
+    for name, value in (vars(limits) | vars(core_limits)).items():
+        if name.startswith(("MAX_", "DEFAULT_")):
+            assert (core_limits.format_bytes(value) if "BYTES" in name else f"{value:,}") in page

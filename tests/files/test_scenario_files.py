@@ -71,6 +71,13 @@ def test_any_value_by_agent_may_come_from_a_file(load, write):
     assert scenario.initial == ed.Initial(infected=["Bo"])
 
 
+def test_a_list_of_agents_may_come_from_a_file(load, write):
+    write("Name\nZoë\n", "first.csv")
+    assert load(TEXT.replace('["Zoë"]', '{ path = "first.csv" }')) == EXPECTED
+    with pytest.raises(ed.ScenarioError, match=r"initial\.infected: .* Set `agent`"):
+        load(TEXT.replace('["Zoë"]', '{ path = "data/rates.csv" }'))
+
+
 def test_frames_motion_and_contacts_may_come_from_files(load, write):
     head = TEXT.split("kind")[0]
     frames = (

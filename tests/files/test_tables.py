@@ -46,7 +46,10 @@ FRAME = pd.read_csv(io.StringIO(CLEAN))
 SHEET = [list(FRAME.columns), *FRAME.to_numpy().tolist()]
 VARIATIONS = {
     "clean": CLEAN,
-    **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{
+        code: CLEAN.encode(code)
+        for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
     "one stray byte": CLEAN.encode().replace("ë".encode(), b"\xeb", 1),
     "decomposed accents": unicodedata.normalize("NFD", CLEAN),
     "windows": CLEAN.replace("\n", "\r\n"),
@@ -60,7 +63,9 @@ VARIATIONS = {
     "decimal commas, spaces": GERMAN.replace(";", " "),
     "decimal commas, spaces, no header": ROWS.replace(",", " ").replace(".", ","),
     "decimal commas, title, no header": "Ward 3, March\n" + GERMAN.split("\n", 1)[1],
-    "decimal commas in quotes": CLEAN.replace("0.96", '"0,96"').replace("1250.5", '"1250,5"').replace("0.25", '"0,25"'),
+    "decimal commas in quotes": CLEAN.replace("0.96", '"0,96"')
+    .replace("1250.5", '"1250,5"')
+    .replace("0.25", '"0,25"'),
     "thousands points": GERMAN.replace("1250", "1.250"),
     "thousands commas": CLEAN.replace("1250.5", '"1,250.5"'),
     "thousands spaces": GERMAN.replace("1250", "1\xa0250"),
@@ -72,15 +77,18 @@ VARIATIONS = {
     "reordered": FRAME[["weight", "target", "source"]].to_csv(index=False),
     "no header": ROWS,
     "title": "Ward contacts\n\n" + CLEAN,
+    "title as wide as the table": "Ward 3, March, by hour\n\n" + CLEAN,
     "title, no header": "Ward contacts\n" + ROWS,
     "prose, spaces": "Contacts on the ward in March 2024\n" + CLEAN.replace(",", " "),
     "export details": "Exported,2024-01-05\nSource,ward 3\n\n" + CLEAN,
     "comments": "# Ward contacts, by hour\n% more\n" + CLEAN + "# end\n",
-    "header as a comment": "# Nodes: 4\n# ToNodeId FromNodeId Weight\n" + FRAME[["target", "source", "weight"]].to_csv(index=False, header=False, sep="\t"),
+    "header as a comment": "# Nodes: 4\n# ToNodeId FromNodeId Weight\n"
+    + FRAME[["target", "source", "weight"]].to_csv(index=False, header=False, sep="\t"),
     "empty rows": CLEAN.replace("\n", "\n\n,,\n  \n"),
     "empty columns": "," + CLEAN.replace("\n", ",,\n,"),
     "index": FRAME.to_csv(),
-    "index from R": "source target weight\n" + FRAME.set_axis(range(1, 5)).to_csv(header=False, sep=" "),
+    "index from R": "source target weight\n"
+    + FRAME.set_axis(range(1, 5)).to_csv(header=False, sep=" "),
     "extra column": FRAME.assign(note='a, "b"\nc').to_csv(index=False),
     "unsorted": FRAME[::-1].to_csv(index=False),
     "units": CLEAN.replace("weight\n", "weight\n,,[h]\n"),
@@ -92,9 +100,11 @@ VARIATIONS = {
     "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped(**{"edges.csv": CLEAN, "README.txt": "Hi", "__MACOSX/._edges.csv": "x"}),
     "xlsx": workbook(Edges=SHEET),
-    "xlsx, untidy": workbook(Notes=[["Read me"]], Edges=[["Ward"], [], *([None, *r] for r in SHEET)]),
+    "xlsx, untidy": workbook(
+        Notes=[["Read me"]], Edges=[["Ward"], [], *([None, *r] for r in SHEET)]
+    ),
     "xlsx in zip": zipped(**{"edges.xlsx": workbook(Edges=SHEET)}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", VARIATIONS)
@@ -137,7 +147,11 @@ def test_labels_that_look_like_headings_stay_data(first, write, arcs):
 
 
 REFUSALS = [
-    (CLEAN.replace("1250.5", "heavy"), {}, r"data.csv, line 3: 'heavy' in 'weight' is not a number"),
+    (
+        CLEAN.replace("1250.5", "heavy"),
+        {},
+        r"data.csv, line 3: 'heavy' in 'weight' is not a number",
+    ),
     ("Title\n\n# note\n" + CLEAN.replace(",2\n", ",-2\n"), {}, "line 7: '-2' .* is negative"),
     (ROWS.replace("0.96", "heavy"), {}, "line 1: 'heavy'"),
     (CLEAN.replace("0.25", "1_0"), {}, "line 5: '1_0'"),
@@ -149,13 +163,19 @@ REFUSALS = [
     (CLEAN.replace(".", ","), {}, "line 2: '96' .* one cell too many"),
     (CLEAN + "a,b,1\n" * 300 + "a,b,1,2,3\n", {}, "line 306: .* one cell too many"),
     (CLEAN.replace("Cy", '"Cy'), {}, "line 5: a quote opens"),
-    (CLEAN.replace("Zoë,Åke", '"Zoë,Åke').replace("\nBo,", '\nBo",'), {}, "line 2: .* several lines"),
+    (
+        CLEAN.replace("Zoë,Åke", '"Zoë,Åke').replace("\nBo,", '\nBo",'),
+        {},
+        "line 2: .* several lines",
+    ),
     ('source,target,weight,note\na,b,1,"x\ny"\nb,c,?,z\n', {}, "line 4: '\\?'"),
     (GERMAN.replace("0,25", "0.25"), {}, "line 5: '0.25'"),
     ('source,target,weight\na,b,"1,250"\n', {}, "line 2: .*decimal = "),
     ("source,from,target\na,b,c\n", {}, "may be 'source' or 'from'.* source = "),
     ("who,whom,minutes\na,b,1\nb,c,2\n", {}, "Set `source` and `target`"),
     ("a b 1 2\nb c 3 4\n", {}, "Set `weight`"),
+    ("Ann 1 2\nAnn 2 5\nBo 1 3\nCy 7 3\n", {}, "Set `source` and `target`"),
+    ("Ward 3, March\n\nAnn,Bo\nBo,Cy\n", {}, "line 1: .* skip_rows = 1"),
     ("0,7,8\n1,8,9\n2,9,7\n3,7,5\n", {}, "Set `source` and `target`"),
     ("Giver,Taker\nAnn,Bo\nBo,Cy\nCy,Ann\n", {}, "line 1: .* header = true"),
     ("source,target\nЗоя,Иван\n".encode("cp1251"), {}, "line 2: .*'Зоя' in \"cp1251\".*`encoding`"),
@@ -178,7 +198,7 @@ REFUSALS = [
     (zipped(a=CLEAN, b=CLEAN), {}, 'member = "a"'),
     (workbook(One=SHEET, Two=SHEET), {}, 'sheet = "One"'),
     (workbook(One=[*SHEET, ["a", "b", "=1+1"]]), {}, r"sheet One\), row 6: .*never computed"),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("content", "keys", "message"), REFUSALS, ids=[r[2] for r in REFUSALS])
