@@ -11,8 +11,8 @@ from epidrift_core.timeline import Timeline
 from markov2n.dynamics import dynamics_of
 from markov2n.forces import Forces, forces_on
 from markov2n.layout import Grouping, Layout, step_cost
-from markov2n.passage import Passage
-from markov2n.series import cross_short
+from markov2n.passage import LONGEST_WITHIN_SPAN, Passage
+from markov2n.series import LONGEST_SERIES, cross_short
 from markov2n.space import Marginals, Space, first_distribution, make_space, marginals, vectors_for
 from markov2n.steps import cross_steps
 from markov2n.team import CALL_COST, SHARED_COST, Team
@@ -58,7 +58,9 @@ class Chain:
         allowed = int(CALL_COST / (self._cost + _PRODUCT_OVERHEAD))
         if timeline.time_step:
             return self._cross_steps(forces, first, timeline.time_step, allowed)
-        return cross_short(self._space, forces, first, self._vectors, self._error_rate, allowed)
+        longest = LONGEST_WITHIN_SPAN if timeline.is_static else LONGEST_SERIES
+        vectors, error_rate = self._vectors, self._error_rate
+        return cross_short(self._space, forces, first, vectors, error_rate, allowed, longest)
 
     def _cross_steps(self, forces: Forces, first: int, step: float, allowed: int) -> int:
         timeline, steps = self._timeline, forces.durations[first:] / step

@@ -8,7 +8,6 @@ from typing import Protocol
 import numpy as np
 
 from epidrift_core.arrays import Floats
-from epidrift_core.errors import UnsupportedError
 from epidrift_core.scenario import Scenario
 from markov2n import generator, series, steps
 from markov2n.forces import Forces
@@ -69,8 +68,6 @@ class Continuous:
                 self.cost,
             )
         )
-        if not self.fastest < 1e300:
-            raise UnsupportedError("The rates add up to over 1e300. Use a shorter unit of time.")
         self.tick = 1 / (_HEADROOM * (self.fastest or 1.0))
 
     def multiply(

@@ -7,7 +7,10 @@ import numpy as np
 from epidrift_core.arrays import Floats, Ints
 from epidrift_core.batch import Batch
 from epidrift_core.compiled import kernel
+from epidrift_core.errors import UnsupportedError
 from epidrift_core.weights import Weights
+
+_HIGHEST_RATE = 1e280
 
 
 class Forces(NamedTuple):
@@ -29,7 +32,13 @@ def forces_on(batch: Batch, first: int, end: int, group: Ints, members: Ints) ->
     cells = (batch.row[first:end], members)
     rates = np.stack([table[cells] for table in batch.rates[:4]], axis=1)
     contact = _between_groups(batch.weights, batch.frame[first:end, 0].copy(), group, members)
-    contact *= rates[:, :1]
+    with np.errstate(over="ignore"):
+        contact *= rates[:, :1]
+    if max(contact.max(), rates.max()) > _HIGHEST_RATE:
+        raise UnsupportedError(
+            f"A rate, or β times a weight, is above {_HIGHEST_RATE:g}, and their sums would "
+            "overflow. Use a shorter unit of time."
+        )
     return Forces(contact, np.ascontiguousarray(rates), np.diff(batch.times[first : end + 1]))
 
 

@@ -19,6 +19,8 @@ from markov2n.series import LONGEST_SERIES
 from markov2n.settling import SETTLING_VECTORS, Limits, SlowMode, settle
 from markov2n.steps import times_matrix
 
+# Where one subspace can serve many reports, it beats a series that reaches further than this.
+LONGEST_WITHIN_SPAN = 24.0
 # Rounding in a Krylov step is about 1e-16 a tick.
 _MOST_KRYLOV_TICKS = 2e6
 _FEWEST_SETTLING_TICKS = 2000
@@ -59,7 +61,10 @@ class Passage:
             and dynamics.space.states <= KRYLOV_STATES
             and self._until / dynamics.tick <= _MOST_KRYLOV_TICKS
         ):
-            is_long = self._subspace or duration * dynamics.fastest > LONGEST_SERIES
+            is_long = self._subspace or (
+                duration * dynamics.fastest > LONGEST_WITHIN_SPAN
+                and lasts * dynamics.fastest > LONGEST_SERIES
+            )
             return self._by_krylov(dynamics, duration, lasts) if is_long else self._walk(duration)
         return self._without_subtraction(duration, lasts)
 

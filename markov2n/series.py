@@ -46,9 +46,17 @@ def start_series(total: Floats, term: Floats, shift: float) -> None:
 
 @kernel
 def cross_short(
-    space: Space, forces: Forces, first: int, vectors: Floats, error_rate: float, products: int
+    space: Space,
+    forces: Forces,
+    first: int,
+    vectors: Floats,
+    error_rate: float,
+    products: int,
+    longest: float,
 ) -> int:
-    """Take `vectors[0]` across stretches, until one is long or enough products have been done.
+    """Take `vectors[0]` across stretches, until enough products have been done or one is long.
+
+    A stretch is long if the fastest rate times its duration is above `longest`.
 
     Returns:
         The first stretch that was not crossed.
@@ -60,7 +68,7 @@ def cross_short(
         flow = make_flow(space, forces.contact[stretch], forces.rates[stretch])
         duration = forces.durations[stretch]
         reach = duration * fastest_rate(space, flow, zero, len(norms))
-        if products <= 0 or not reach <= LONGEST_SERIES:
+        if products <= 0 or reach > longest:
             return stretch
         shift, terms = series_shift(reach), zero
         start_series(total, term, shift)

@@ -97,3 +97,8 @@ def test_snapshots_are_the_rows_of_a_result():
     np.testing.assert_array_equal(
         [shot.health.quarantined[0] for shot in shots], result.quarantined
     )
+
+
+def test_rates_that_would_overflow_are_refused():
+    with pytest.raises(ed.UnsupportedError, match="overflow"):
+        exact(scenario(random_weights(6) * 1e200, 1e200))
