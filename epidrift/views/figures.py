@@ -159,7 +159,7 @@ def plot_distribution(
     for (look, result), report, chance in zip(curves, reports, chances, strict=True):
         if chance is None:
             mean = result.prevalence[report] * len(result.labels)
-            ax.axvline(mean, label=f"{look.name}, mean", **look.line)
+            ax.axvline(mean, ymax=0.75, label=f"{look.name}, mean", **look.line)
             continue
         heights = np.histogram(np.arange(len(chance)), edges, weights=chance)[0]
         ax.stairs(heights, edges, fill=True, color=look.color, alpha=0.15)

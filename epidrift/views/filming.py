@@ -1,5 +1,6 @@
 """`video` and `snapshot`: watch the back ends side by side."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -107,6 +108,7 @@ def video(
         frames = checked(whole(2, MAX_REPORTS), frames, "frames")
     times = frame_times(scenario, frames, max(1, round(_SECONDS * fps)))
     footage = Footage(scenario, times, backends, seed, coordinates)
+    _tell(footage)
     with atomic_path(path) as draft, progress_bar("video", progress) as report:
         survey = footage.survey(lambda share: report(_SURVEY_SHARE * share))
         stage = Stage(footage, survey, size, labels)
@@ -156,6 +158,7 @@ def snapshot(
     size, time = _checked_size(size), _checked_time(scenario, time)
     times = np.append(frame_times(scenario, None, _SECONDS * _FPS), time)
     footage = Footage(scenario, times, backends, seed, coordinates)
+    _tell(footage)
     index = int(np.abs(footage.timeline.report_times - time).argmin())
     with progress_bar("snapshot", progress) as report:
         survey = footage.survey(lambda share: report(share / 2))
@@ -166,6 +169,12 @@ def snapshot(
     if path is not None:
         save_figure(stage.figure, path, dpi=stage.figure.dpi)
     return stage.figure
+
+
+def _tell(footage: Footage) -> None:
+    notes = [f"Note: {note}" for note in footage.timeline.notes()]
+    for line in [*left_out_notes(footage.left_out), *notes]:
+        logging.getLogger("epidrift.views").warning("%s", line)
 
 
 def _checked_size(size: tuple[int, int]) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """What there is to film: each back end's run, streamed at the times of the frames."""
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -26,8 +25,6 @@ from epidrift_core.timeline import Timeline
 
 DEFAULT_BACKENDS = ("agents", "exact", "meanfield")
 MOST_LINKS = 20_000
-
-_log = logging.getLogger("epidrift.views")
 
 
 class Links(NamedTuple):
@@ -140,8 +137,6 @@ class Footage:
                 self.left_out[name] = str(error)
         if len(self.left_out) == len(DEFAULT_BACKENDS):
             raise UnsupportedError(" ".join(self.left_out.values()))
-        for name, reason in self.left_out.items():
-            _log.warning("Left out %s: %s", name, reason)
         return [name for name in DEFAULT_BACKENDS if name not in self.left_out]
 
     def _asked_for(self, backends: Sequence[str]) -> list[str]:

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from epidrift.policies import PolicyComparison
     from epidrift.stability_report import StabilityReport
 
+_CELL = "text-align:left; padding:2px 8px"
+
 
 def result_html(result: Result) -> str:
     """A result's main numbers, its prevalence curve and its notes."""
@@ -117,7 +119,7 @@ def _estimate(value: float, error: float) -> str:
 
 
 def _row(cells: Iterable[Any], tag: str = "td") -> str:
-    inner = (f'<{tag} style="text-align:left">{_text(cell)}</{tag}>' for cell in cells)
+    inner = (f'<{tag} style="{_CELL}">{_text(cell)}</{tag}>' for cell in cells)
     return f"<tr>{''.join(inner)}</tr>"
 
 

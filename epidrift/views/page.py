@@ -40,7 +40,8 @@ def Page() -> None:
         """Run again from the start, up to the same step, so that the effect shows at once."""
         settings.value = settings.value | {key: value}
         try:
-            changed = dict(first, chosen=with_settings(offer.scenario, settings.value))
+            changed = first.copy()
+            changed["chosen"] = with_settings(offer.scenario, settings.value)
             again = LiveRun(**changed)
         except (ScenarioError, UnsupportedError) as error:
             problem.value = f"The picture still shows the last settings that worked. {error}"

@@ -16,6 +16,7 @@ from epidrift_core.arrays import Floats
 _SHADES_OF_LINK = 10
 _LARGEST_AGENT = 17.0
 _SMALLEST_OUTLINED = 5.0
+_LETTER = 6.8  # Points: the width of a capital in an agent's name.
 _FLATTEST = 0.09
 
 
@@ -131,8 +132,14 @@ class Panel:
             self._resource.set_markerfacecolor(to_rgba(RESOURCE, level))
         self._show_links(shot)
         self._show_agents(shot)
+        self._show_names(shot)
+
+    def _show_names(self, shot: Shot) -> None:
+        left, right = self._ax.get_xlim()
         for name, (across, up, _) in zip(self._names, shot.places, strict=False):
             name.set_visible(not np.isnan(across))
+            half = _LETTER * len(name.get_text()) / 2 / self._scale
+            across = np.clip(across, left + half, right - half)  # Keep out of the next panel.
             name.set_position((across, up + (self._diameter / 2 + 2) / self._scale))
 
     def _show_links(self, shot: Shot) -> None:

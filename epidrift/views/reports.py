@@ -8,18 +8,19 @@ import seaborn as sns
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 
 from epidrift.views.figures import (
     from_zero,
     plot_eigenvalues,
     plot_error,
-    plot_prevalence,
     shade_runs,
 )
 from epidrift.views.style import (
     BACKEND_LOOKS,
     FAINT,
+    INK,
     MUTED,
     Look,
     Sheet,
@@ -51,6 +52,10 @@ _MEASURES = {
 _MOST_POINTS = 2000
 
 
+def _sheet(width: float, height: float) -> Sheet:
+    return Sheet(figsize=(width, height), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08))
+
+
 @house_style()
 def comparison_figure(comparison: "Comparison") -> Figure:
     """Prevalence, the error over time, each agent against the reference, and extinction.
@@ -59,7 +64,7 @@ def comparison_figure(comparison: "Comparison") -> Figure:
     """
     results, plots = comparison.results, _comparison_plots(comparison)
     rows, columns = (2, 2) if len(plots) == 4 else (1, len(plots))
-    figure = Sheet(figsize=(max(7.0, 4.5 * columns), 0.6 + 3.1 * rows), layout="constrained")
+    figure = _sheet(max(7.0, 4.5 * columns), 0.7 + 3.2 * rows)
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
     for ax, draw in zip(axes, plots.values(), strict=True):
         draw(comparison, ax=ax)
@@ -147,6 +152,7 @@ def _gather_legends(axes: Iterable[Axes]) -> dict[str, Artist]:
             entries.setdefault(str(entry.get_label()), entry)
         if legend := ax.get_legend():
             legend.remove()
+            ax.autoscale_view()  # Take back the room that was made for it.
     return entries
 
 
@@ -158,7 +164,7 @@ def policy_figure(comparison: "PolicyComparison") -> Figure:
     backends = list(dict.fromkeys(table["backend"]))
     measures = [name for name in _MEASURES if table[name].fillna(0).any()] or ["peak_prevalence"]
     heights = [3.2 + 0.2 * (len(looks) // 4), 1.3 + 0.35 * len(looks)]
-    figure = Sheet(figsize=(11, sum(heights)), layout="constrained")
+    figure = _sheet(11, sum(heights))
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).ravel()
 
     curves = top.subplots(1, len(backends), sharey=True, squeeze=False)[0]
@@ -223,11 +229,14 @@ def _draw_measure(
 @house_style()
 def stability_figure(series: "pd.DataFrame", result: Result) -> Figure:
     """The leading eigenvalue over time, beside the prevalence that it drives."""
-    figure = Sheet(figsize=(9, 3.9), layout="constrained")
+    figure = _sheet(9, 4)
     axes = figure.subplots(1, 2, sharex=True)
     plot_eigenvalues(series, ax=axes[0])
-    plot_prevalence(result, ax=axes[1])
-    _letter(axes, ["Stability of the disease-free state", "Prevalence"])
+    _draw_curve(axes[1], result.times, result.prevalence, Look("", INK))
+    from_zero(axes[1])
+    dress(axes[1], "Time", "Share infected")
+    backend = BACKEND_LOOKS[result.backend].name.lower()
+    _letter(axes, ["Stability of the disease-free state", f"Prevalence in the {backend}"])
     entries = list(_gather_legends(axes).values())
     columns = len(entries) if len(entries) <= 6 else 4
     add_legend(figure, entries, loc="outside lower center", ncols=columns, fontsize=9)

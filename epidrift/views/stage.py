@@ -84,8 +84,7 @@ class Stage:
         self._panels, self._readouts = [], []
         for number, backend in enumerate(backends):
             row, column = divmod(number, columns)
-            in_row = min(columns, len(backends) - row * columns)
-            left = (self._width - in_row * width) / 2 + column * width
+            left = (self._width - columns * width) / 2 + column * width
             bottom = top - (row + 1) * (height + _CAPTION)
             ax = self._axes(left, bottom, width, height)
             self._panels.append(Panel(ax, self._footage, self._survey, labels))
@@ -154,7 +153,7 @@ class Stage:
 
     def _add_curves(self, top: float) -> None:
         footage, survey, timeline = self._footage, self._survey, self._footage.timeline
-        ax = self._axes(0.95, _AXIS, self._width - 0.95 - 2.1, top - _AXIS)
+        ax = self._axes(0.95, _AXIS, self._width - 0.95 - 2.25, top - _AXIS)
         self.curves, self._dots = {}, []
         for backend in footage.backends:
             look = BACKEND_LOOKS[backend]
@@ -227,11 +226,10 @@ def _best_grid(
     """The number of columns, and the width and height of each panel."""
 
     def cell(columns: int) -> tuple[float, float]:
-        return room[0] / columns, room[1] / math.ceil(count / columns) - _CAPTION
+        return room[0] / columns, room[1] / (count // columns) - _CAPTION
 
-    columns = max(
-        range(1, count + 1), key=lambda columns: min(np.subtract(cell(columns), border) / span)
-    )
+    full_rows = [columns for columns in range(1, count + 1) if count % columns == 0]
+    columns = max(full_rows, key=lambda columns: min(np.subtract(cell(columns), border) / span))
     across, up = cell(columns)
     return columns, across, min(up, border + (across - border) * span[1] / span[0])
 

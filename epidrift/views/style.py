@@ -121,10 +121,17 @@ def legend_entries(ax: Axes) -> list[Artist]:
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
-    """Dress the axes, and give them a legend where it hides least."""
+    """Dress the axes, and give them a legend, with room made for it above the curves."""
     dress(ax, xlabel, ylabel)
     if entries := legend_entries(ax):
-        add_legend(ax, entries, fontsize="small", frameon=True, edgecolor="none", loc="best")
+        columns = 1 if len(entries) == 1 else 2
+        legend = add_legend(ax, entries, fontsize="small", loc="upper left", ncols=columns)
+        legend.set_in_layout(False)
+        taken = min(0.4, 1.3 * legend.get_window_extent().height / ax.bbox.height)
+        if ax.get_autoscaley_on() and ax.get_yscale() == "linear":
+            ax.autoscale_view()
+            bottom, top = ax.get_ylim()
+            ax.set_ylim(bottom, bottom + (top - bottom) / (1 - taken), auto=True)
     return ax
 
 

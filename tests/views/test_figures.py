@@ -108,6 +108,20 @@ def test_the_comparison_figure_leaves_out_plots_that_would_be_empty(fading, back
     assert len(ed.compare(fading, backends=backends).plot().axes) == plots
 
 
+def test_the_legend_covers_no_curve(comparison, ax):
+    ed.plot_prevalence(comparison, ax=ax).figure.draw_without_rendering()
+    highest = ax.transData.transform((0, ax.dataLim.y1))[1]
+    assert ax.get_legend().get_window_extent().y0 > highest
+
+
+def test_a_well_mixed_curve_far_above_the_rest_does_not_flatten_them(fading):
+    lonely = fading.replace(network=nx.empty_graph(10), initial=ed.Initial(count=1))
+    lonely = lonely.with_values({"disease.infection_rate": 1.0})
+    figure = ed.compare(lonely, backends=["meanfield"]).plot()
+    assert "Well mixed (reaches 0.9)" in texts(figure)
+    assert figure.axes[0].get_ylim()[1] < 0.12
+
+
 def test_names_stay_text_in_legends(comparison, ax):
     ed.plot_prevalence({AWKWARD: comparison.results["exact"]}, ax=ax)
     assert AWKWARD in texts(ax.figure)
@@ -136,7 +150,7 @@ def test_eigenvalues_are_drawn_for_each_group_beside_prevalence(comparison):
     figure = stability_figure(series, comparison.results["meanfield"])
     assert list(curves(figure.axes[0])[AWKWARD]) == [-3, -3.5]
     assert [-3, -4] in [list(line.get_ydata()) for line in figure.axes[0].lines]
-    assert {AWKWARD, "All agents", "Mean field"} <= texts(figure)
+    assert {AWKWARD, "All agents", "(b) Prevalence in the mean field"} <= texts(figure)
 
 
 def test_notebook_displays_hold_the_numbers_and_escape_the_users_text(fading):
