@@ -112,7 +112,8 @@ def _refuse_counting_edge(table: Table) -> None:
 
 def _under(body: Table, headings: list[str], insist: bool) -> Square | None:
     """The table below a row of labels."""
-    if not headings[-1] and all(headings[:-1]):
+    first = body.columns[0]
+    if not headings[-1] and all(headings[:-1]) and (first.is_row_count or not first.mostly(NUMBER)):
         headings = ["", *headings[:-1]]  # R leaves no cell for the corner.
     if len(body) > 2 and body.columns[0][-1].lower() in TOTALS:
         body = body.take(slice(-1), "skipped a row of totals")

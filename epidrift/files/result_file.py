@@ -67,8 +67,9 @@ def _image(result: core.Result, attributes: dict[str, Any], bulk: dict[str, Any]
     """The whole file, built in memory, since HDF5 crashes the process if a disk fills under it."""
     import h5netcdf
 
-    arrays = [*vars(result).values(), *result._by_agent.values(), *bulk.values()]
+    arrays = [*vars(result).values(), *bulk.values()]
     size = sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+    size += 8 * len(result._by_agent) * len(result.times) * len(result.labels)
     require_memory(size, "Saving this result", "Save result.summary() with ed.write_csv instead.")
     image = io.BytesIO()
     with h5netcdf.File(image, "w") as file:

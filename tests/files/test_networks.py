@@ -90,6 +90,7 @@ ADJACENCY = {
     "named corner": TABLE.to_csv(index_label="id"),
     "other order": TABLE[NAMES[::-1]].to_csv(),
     "side on the right": TABLE.assign(id=NAMES).to_csv(index=False),
+    "side on the right, unnamed": TABLE.assign(**{"": NAMES}).to_csv(index=False),
     "capitals": TABLE.rename(columns=str.upper).to_csv(),
     "top only": TABLE.to_csv(index=False),
     "side only": TABLE.to_csv(header=False),

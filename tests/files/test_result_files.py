@@ -1,7 +1,7 @@
 """Saved results."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import h5py
@@ -19,6 +19,7 @@ def assert_same(loaded, result):
     assert type(loaded) is ed.Result
     for field in dataclasses.fields(result):
         got, wanted = getattr(loaded, field.name), getattr(result, field.name)
+        wanted = dict(wanted) if isinstance(wanted, Mapping) else wanted
         assert type(got) is type(wanted), field.name
         np.testing.assert_equal(got, wanted, err_msg=field.name)
 

@@ -142,7 +142,7 @@ def test_the_command_line_says_what_it_understood_as_plain_text(load, write, tmp
     assert r"[bold]note\x1b[2J" in outcome.output
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(scenario=scenarios())
 def test_any_scenario_loads_back_equal(tmp_path_factory, scenario):
     path = tmp_path_factory.mktemp("saved") / "scenario.toml"

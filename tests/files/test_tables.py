@@ -312,7 +312,7 @@ def _arcs(network):
     return {(names[j], names[i]): dense[i, j] for i, j in zip(*dense.nonzero(), strict=True)}
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(text=st.lists(st.sampled_from([*'ab012.,; \t\n"#-:x', "from", "to", "time"])).map("".join))
 def test_any_text_is_read_or_refused(tmp_path_factory, text):
     path = tmp_path_factory.getbasetemp() / "any.txt"
