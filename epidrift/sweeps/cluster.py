@@ -31,6 +31,7 @@ _PARTS_A_THREAD = 4
 _FEWEST_THREADS = 4
 _LEAST_EFFORT_A_PART = 1e5
 
+_KILLED = Outcome({}, [], "Each worker that tried it died, perhaps for lack of memory.")
 _log = logging.getLogger("epidrift.sweeps")
 
 
@@ -62,7 +63,9 @@ def solve_on_cluster(
                 tasks.submit(index, parts)
                 for done, outcome in tasks.finished(wait=False):
                     finish(cells[done], outcome)
-            while tasks.open:
+            while tasks.open or tasks.suspects:
+                if not tasks.open:
+                    tasks.submit(index := tasks.suspects.pop(), splits[index], alone=True)
                 for done, outcome in tasks.finished(wait=True):
                     finish(cells[done], outcome)
                 progress(tasks.share_done)
@@ -112,6 +115,9 @@ class _Tasks:
             warnings.filterwarnings("ignore", "Sending large graph")
             self._cells = self._start(Shipment, packed, environment())
         self.open: dict[int, list[Any]] = {}
+        # Dask blames every task that a dying worker held, so these get another try, alone.
+        self.suspects: list[int] = []
+        self._alone = False
         self._ended: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._started = self._done = 0
 
@@ -119,7 +125,8 @@ class _Tasks:
     def share_done(self) -> float:
         return self._done / self._started
 
-    def submit(self, index: int, parts: list[range]) -> None:
+    def submit(self, index: int, parts: list[range], alone: bool = False) -> None:
+        self._alone = alone
         if len(parts) == 1:
             futures = [self._start(_solve, self._cells, index, self._workers)]
         else:
@@ -143,7 +150,10 @@ class _Tasks:
             # A worker that dies takes results with it, and those are then pending again.
             if index in self.open and (outcome := self._outcome(index)) is not None:
                 del self.open[index]
-                yield index, outcome
+                if outcome is _KILLED and not self._alone:
+                    self.suspects.append(index)
+                else:
+                    yield index, outcome
 
     def cancel(self) -> None:
         for futures in [*self.open.values(), [self._cells]]:
@@ -162,7 +172,7 @@ class _Tasks:
         try:
             return Outcome(*last.result())
         except distributed.KilledWorker:
-            return Outcome({}, [], "Each worker that tried it died, perhaps for lack of memory.")
+            return _KILLED
         except Exception as error:
             if last.status == "cancelled" or self._client.status != "running":
                 raise _lost() from None

@@ -21,7 +21,7 @@ BETA = "disease.infection_rate"
 
 
 @contextmanager
-def own_cluster(workers):
+def own_cluster(workers, **settings):
     with (
         LocalCluster(
             n_workers=workers,
@@ -30,7 +30,7 @@ def own_cluster(workers):
             scheduler_port=0,
             dashboard_address=None,
             # Without this, the scheduler's health pages listen on Dask's usual port.
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0", **settings},
         ) as started,
         Client(started, set_as_default=False) as client,
     ):
@@ -131,7 +131,10 @@ def test_a_cell_that_kills_its_workers_fails_alone(scenario):
         return {"seen": result.scenario.seed or os._exit(1)}
 
     options = {"backends": "meanfield", "measure": measure}
-    with own_cluster(1) as client, pytest.warns(UserWarning, match="worker that tried it died"):
+    with (
+        own_cluster(1, allowed_failures=0) as client,
+        pytest.warns(UserWarning, match="worker that tried it died"),
+    ):
         table = ed.sweep(scenario, {"seed": range(5)}, cluster=client, **options)
     assert list(table["seen"].fillna(-1)) == [-1, 1, 2, 3, 4]
 
