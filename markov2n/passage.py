@@ -21,8 +21,8 @@ from markov2n.steps import times_matrix
 
 # Where one subspace can serve many reports, it beats a series that reaches further than this.
 LONGEST_WITHIN_SPAN = 24.0
-# Rounding in a Krylov step is about 1e-16 a tick.
-_MOST_KRYLOV_TICKS = 2e6
+# Rounding in a Krylov step can reach 4e-16 a tick.
+_MOST_KRYLOV_TICKS = 5e6
 _FEWEST_SETTLING_TICKS = 2000
 _SQUARING_PRODUCTS = 40
 _DIED_OUT = 1e-15

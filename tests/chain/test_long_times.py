@@ -72,7 +72,7 @@ def test_the_slow_mode_takes_over_between_reports(step, monkeypatch):
 
 
 def test_rounding_in_the_longest_krylov_run_is_small(monkeypatch):
-    case = scenario(ed.Line(8), delta=0.1, duration=2e5)
+    case = scenario(ed.Line(8), delta=0.1, duration=5e5)
     by_krylov = exact(case)
     monkeypatch.setattr(passage, "_MOST_KRYLOV_TICKS", 0)
     other = exact(case)
