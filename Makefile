@@ -22,6 +22,9 @@ lint: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks
 
+studies: $(READY)
+	$(BIN)/python -m studies --out out/studies $(if $(DATA),--data $(DATA))
+
 # Numba notices a change in a kernel's own file, but not in a kernel that it calls.
 clean:
 	find . -path ./.venv -prune -o -name __pycache__ -type d -prune -exec rm -r {} +

@@ -1,6 +1,6 @@
 """The "agents" back end."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from abm import ensemble
 from abm.sampler import Sampler, check
 from abm.tally import Tally
 from epidrift_core import driving
+from epidrift_core.arrays import Floats
 from epidrift_core.options import RunOptions
 from epidrift_core.replay import Recorder
 from epidrift_core.result import Estimate, Result, make_result, standard_error
@@ -36,11 +37,8 @@ def snapshots(timeline: Timeline, options: RunOptions) -> Iterator[driving.Snaps
 def summarise(
     timeline: Timeline, options: RunOptions, tally: Tally, replay: Scenario | None = None
 ) -> Result:
-    """Turn counts over all the replicates into a result. The tally's tables are used up."""
+    """Turn counts over all the replicates into a result."""
     replicates, agents = options.replicates, timeline.agents
-    by_agent = {name: getattr(tally, name) for name in ("infected", "quarantined")}
-    for table in by_agent.values() if replicates > 1 else ():
-        table /= replicates
     fields = _from_histogram(tally, agents) if tally.histogram.size else _from_counts(tally, agents)
     if timeline.has_resource:
         fields["resource"] = tally.resource.mean(axis=0)
@@ -53,10 +51,30 @@ def summarise(
         extra_healing=Estimate.from_samples(tally.extra_healing),
         seed=options.seed,
         replicates=replicates,
-        _by_agent={name: table for name, table in by_agent.items() if table.size},
+        _by_agent=_Shares(tally, replicates),
         _replay=replay,
         **fields,
     )
+
+
+class _Shares(Mapping[str, Floats]):
+    """Each agent's shares. They stay counts, up to eight times smaller, until they are read."""
+
+    def __init__(self, tally: Tally, replicates: int) -> None:
+        tables = {"infected": tally.infected, "quarantined": tally.quarantined}
+        self._tables: dict[str, Any] = {name: table for name, table in tables.items() if table.size}
+        self._replicates = replicates
+
+    def __getitem__(self, name: str) -> Floats:
+        if (table := self._tables[name]).dtype != np.float64:
+            table = self._tables[name] = table / self._replicates
+        return np.asarray(table)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tables)
+
+    def __len__(self) -> int:
+        return len(self._tables)
 
 
 def _from_histogram(tally: Tally, agents: int) -> dict[str, Any]:

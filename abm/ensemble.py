@@ -31,7 +31,7 @@ def tally(
     shards = split(replicates, math.ceil(len(replicates) / (rounds * workers)))
 
     def run_shard(shard: range, monitor: Monitor) -> Tally:
-        counts = Tally.empty(timeline, len(shard), per_agent, options.replicates > timeline.agents)
+        counts = Tally.empty(timeline, len(shard), options.replicates, per_agent)
         sampler = Sampler(timeline, options.seed, shard, counts, monitor)
         batches: Iterable[Batch] = sampler.playback
         if workers >= 2 * len(shards) and not timeline.feedback:

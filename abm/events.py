@@ -4,6 +4,10 @@ Trials come at the rate of the classes' bounds (see `layout`). Each picks an act
 its moves in proportion to that move's rate, or nothing for the slack up to the bound. A trial that
 would infect someone who is not susceptible does nothing. Thinning a Poisson process in this way
 leaves the true process, and each trial costs O(1).
+
+A large epidemic waits on memory, not arithmetic. So trials go in rounds, for which each class gets
+a little spare room. The rate is then fixed, and a round's picks can be drawn and prefetched ahead.
+If a class outgrows its room the rest are dropped unseen, which biases nothing.
 """
 
 import math
@@ -15,10 +19,9 @@ from abm.population import INFECTED, QUARANTINED, SUSCEPTIBLE, Population
 from abm.streams import exponential, uniform
 from abm.tally import Tally, record
 from epidrift_core.arrays import Bools, Floats, Ints
-from epidrift_core.compiled import compiler, inlined
+from epidrift_core.compiled import compiler, leaf, prefetch
 
 
-# Nothing here allocates, and without numba's reference counts each trial is far cheaper.
 @compiler(_nrt=False)
 def sample_events(
     population: Population,
@@ -33,7 +36,7 @@ def sample_events(
 ) -> None:
     """Take every replicate across these stretches, adding `share` of the time to `done[0]`."""
     for copy in range(len(population.state)):
-        column = min(copy, layout.setting.shape[1] - 1)
+        column, rate = min(copy, layout.setting.shape[1] - 1), np.inf
         for stretch in range(*stretches):
             if reports[stretch] >= 0:
                 record(tally, reports[stretch], population, copy)
@@ -48,10 +51,13 @@ def sample_events(
             setting = layout.setting[stretch, column]
             if layout.changes[stretch]:
                 _sort_members(population, copy, layout, setting)
-            _cross(population, copy, layout, setting, length, stop)
+            elif population.wait[copy] >= rate * length:
+                population.wait[copy] -= rate * length  # What `_cross` would find, but sooner.
+                continue
+            rate = _cross(population, copy, layout, setting, length, stop)
 
 
-@inlined
+@leaf
 def _sort_members(population: Population, copy: int, layout: Layout, setting: int) -> None:
     """List the replicate's actors in the classes of a new setting."""
     state, members, sizes = population.state[copy], population.members[copy], population.sizes[copy]
@@ -73,56 +79,113 @@ def _sort_members(population: Population, copy: int, layout: Layout, setting: in
         population.resource[copy, 1] = shedding
 
 
-@inlined
+@leaf
 def _cross(
     population: Population, copy: int, layout: Layout, setting: int, left: float, stop: Bools
-) -> None:
-    """Run trials until the stretch has no time `left`."""
-    stream, sizes, bound = population.streams[copy], population.sizes[copy], layout.bound[setting]
-    resource, row, wait = population.resource[copy], layout.row[setting], population.wait[copy]
+) -> float:
+    """Run rounds of trials until the stretch has no time `left`.
+
+    Returns the rate of trials from then on, or infinity if that must be worked out afresh.
+    """
+    stream, resource, row = population.streams[copy], population.resource[copy], layout.row[setting]
     has_resource, decay = len(layout.exposure) > 0, layout.rates.decay_rate[row, 0]
-    while not stop[0]:
-        acting, ceiling = 0.0, 0.0
-        for number in range(layout.classes[setting]):
-            acting += sizes[number] * bound[number]
-        total = acting
+    wait, picks, rate = population.wait[copy], population.picks, np.inf
+    while left > 0 and not stop[0]:
+        total = acting = _make_room(population, copy, layout, setting)
+        ceiling, trials = 0.0, min(population.totals[copy, INFECTED] >> 8, len(picks))
         if has_resource:
             # Until the next event the level moves one way only, so one of its ends bounds it.
-            ceiling = max(resource[0], _level_after(resource, decay, left))
+            ceiling, trials = max(resource[0], _level_after(resource, decay, left)), 0
             total += ceiling * layout.exposure[row, -1]
-        is_last = wait >= total * left
-        elapsed = left if is_last else wait / total
-        if has_resource:
-            resource[0] = _level_after(resource, decay, elapsed)
-        if is_last:
-            wait -= total * left
-            break
-        left, wait = max(left - elapsed, 0.0), exponential(stream)
-        pick = uniform(stream) * total
-        if pick < acting:
-            _try_actor(population, copy, layout, setting, pick)
-        elif has_resource and uniform(stream) * ceiling < resource[0]:
-            _try_resource(population, copy, layout, setting)
+        if trials:
+            _look_ahead(population, copy, layout, setting, total, trials)
+        for trial in range(max(trials, 1)):
+            is_last = wait >= total * left
+            elapsed = left if is_last else wait / total
+            if has_resource:
+                resource[0] = _level_after(resource, decay, elapsed)
+            if is_last:
+                wait, left = wait - total * left, 0.0
+                rate = np.inf if has_resource or trials else total
+                break
+            left, wait = left - elapsed, exponential(stream)
+            pick = picks[trial] if trials else uniform(stream) * total
+            if pick < acting:
+                if not _try_actor(population, copy, layout, setting, pick):
+                    break
+            elif has_resource and uniform(stream) * ceiling < resource[0]:
+                _try_resource(population, copy, layout, setting)
     population.wait[copy] = wait
+    return rate
 
 
-@inlined
+@leaf
+def _make_room(population: Population, copy: int, layout: Layout, setting: int) -> float:
+    """Fix how many places each class has in this round, and return the rate of trials."""
+    total = 0.0
+    for number in range(layout.classes[setting]):
+        size = population.sizes[copy, number]
+        population.room[number], population.below[number] = size + (size >> 6), total
+        total += population.room[number] * layout.bound[setting, number]
+    return total
+
+
+@leaf
+def _locate(
+    population: Population, layout: Layout, setting: int, pick: float
+) -> tuple[int, int, float]:
+    """The class and the place in it on which `pick` falls, and how far it is along that place."""
+    number = 0
+    for other in range(1, layout.classes[setting]):
+        number += pick >= population.below[other]
+    bound, pick = layout.bound[setting, number], pick - population.below[number]
+    place = int(pick / bound)
+    return number, place, max(pick - place * bound, 0.0)
+
+
+@leaf
+def _look_ahead(
+    population: Population, copy: int, layout: Layout, setting: int, total: float, trials: int
+) -> None:
+    """Draw a round's picks, and start fetching from memory what each will probably need."""
+    members, load, agents = population.members[copy], layout.load[setting], len(population.order)
+    indptr, healing = (
+        layout.indptr[setting * agents :],
+        layout.rates.healing_rate[layout.row[setting]],
+    )
+    picks, rests, hints = population.picks, population.rests, population.hints
+    for trial in range(trials):
+        picks[trial] = uniform(population.streams[copy]) * total
+        number, place, rests[trial] = _locate(population, layout, setting, picks[trial])
+        hints[trial] = min(layout.first[setting, number] + place, len(members) - 1)
+        prefetch(members, hints[trial])
+    for trial in range(trials):
+        hints[trial] = min(members[hints[trial]], agents - 1)
+        prefetch(load, hints[trial])
+        prefetch(healing, hints[trial])
+        prefetch(indptr, hints[trial])
+    for trial in range(trials):
+        agent = hints[trial]
+        share = (rests[trial] - healing[agent]) / (load[agent] - healing[agent] + 1e-300)
+        hints[trial] = _guess_entry(indptr[agent], indptr[agent + 1], min(max(share, 0.0), 1.0))
+        prefetch(layout.targets, hints[trial])
+        prefetch(layout.cumulative, hints[trial])
+
+
+@leaf
 def _try_actor(
     population: Population, copy: int, layout: Layout, setting: int, pick: float
-) -> None:
-    """Follow `pick` down to a class, to an actor in it, and to one of that actor's moves."""
-    sizes, bound, agents = population.sizes[copy], layout.bound[setting], len(population.order)
-    number, below, running = 0, 0.0, 0.0
-    for other in range(layout.classes[setting] - 1):
-        running += sizes[other] * bound[other]
-        passed = pick >= running
-        number, below = number + passed, running if passed else below
-    member = min(int((pick - below) / bound[number]), sizes[number] - 1)
-    pick = max(pick - below - member * bound[number], 0.0)
-    members, first = population.members[copy], layout.first[setting, number]
-    actor = np.int64(members[first + member])
-    if pick >= layout.load[setting, actor]:
-        return
+) -> bool:
+    """Make the move on which `pick` falls, if any. False if a class has outgrown its room."""
+    sizes, members, agents = population.sizes[copy], population.members[copy], len(population.order)
+    number, place, pick = _locate(population, layout, setting, pick)
+    if place >= sizes[number]:
+        return True
+    first = layout.first[setting, number]
+    actor = int(np.int64(members[first + place]))
+    load = layout.load[setting, actor]
+    if pick >= load:
+        return True
     row, agent, state = layout.row[setting], actor - agents, SUSCEPTIBLE
     if actor < agents:
         agent, healing = actor, layout.rates.healing_rate[row, actor]
@@ -130,28 +193,33 @@ def _try_actor(
             layout.rates.quarantine_rate[row, actor] if len(members) > agents else 0
         )
         if pick >= leaving:
-            target = _pick_target(layout, setting * agents + actor, pick - leaving)
-            _infect(population, copy, layout, setting, target)
-            return
+            target = _pick_target(layout, setting * agents + actor, pick - leaving, load - leaving)
+            return _infect(population, copy, layout, setting, target)
         state = SUSCEPTIBLE if pick < healing else QUARANTINED
     sizes[number] -= 1
-    members[first + member] = members[first + sizes[number]]
-    _enter(population, copy, layout, setting, agent, state)
+    members[first + place] = members[first + sizes[number]]
+    return _enter(population, copy, layout, setting, agent, state)
 
 
-@inlined
-def _pick_target(layout: Layout, row: int, pick: float) -> int:
-    """The neighbour at `pick` along the running sum. With equal weights, the guess is right."""
-    start, last, cumulative = layout.indptr[row], layout.indptr[row + 1] - 1, layout.cumulative
-    entry = min(start + int(pick / cumulative[last] * (last + 1 - start)), last)
-    while entry < last and cumulative[entry] <= pick:
+@leaf
+def _guess_entry(start: int, end: int, share: float) -> int:
+    """Where this share of a row's rate ends, if its weights are equal."""
+    return min(start + int(share * (end - start)), end - 1)
+
+
+@leaf
+def _pick_target(layout: Layout, row: int, pick: float, total: float) -> int:
+    """The neighbour at `pick` along the row's running sum."""
+    start, end = layout.indptr[row], layout.indptr[row + 1]
+    entry = _guess_entry(start, end, pick / total)
+    while entry < end - 1 and layout.cumulative[entry] <= pick:
         entry += 1
-    while entry > start and cumulative[entry - 1] > pick:
+    while entry > start and layout.cumulative[entry - 1] > pick:
         entry -= 1
-    return np.int64(layout.targets[entry])  # type: ignore[return-value]
+    return int(np.int64(layout.targets[entry]))
 
 
-@inlined
+@leaf
 def _try_resource(population: Population, copy: int, layout: Layout, setting: int) -> None:
     """Expose one agent, chosen in proportion to b_i."""
     exposure = layout.exposure[layout.row[setting]]
@@ -160,34 +228,38 @@ def _try_resource(population: Population, copy: int, layout: Layout, setting: in
     _infect(population, copy, layout, setting, population.order[place])
 
 
-@inlined
-def _infect(population: Population, copy: int, layout: Layout, setting: int, agent: int) -> None:
-    if population.state[copy, agent] == SUSCEPTIBLE:
-        _enter(population, copy, layout, setting, agent, INFECTED)
+@leaf
+def _infect(population: Population, copy: int, layout: Layout, setting: int, agent: int) -> bool:
+    if population.state[copy, agent] != SUSCEPTIBLE:
+        return True
+    return _enter(population, copy, layout, setting, agent, INFECTED)
 
 
-@inlined
+@leaf
 def _enter(
     population: Population, copy: int, layout: Layout, setting: int, agent: int, state: int
-) -> None:
-    """Move an agent, who is in no class now, into a state."""
+) -> bool:
+    """Move an agent, who is in no class now, into a state. False if its class outgrows its room."""
     old, totals = population.state[copy, agent], population.totals[copy]
     population.state[copy, agent] = state
     totals[old] -= 1
     totals[state] += 1
+    fits = True
     if state != SUSCEPTIBLE:
         actor = agent if state == INFECTED else agent + len(population.order)
         number, sizes = layout.class_of[setting, actor], population.sizes[copy]
         population.members[copy, layout.first[setting, number] + sizes[number]] = actor
         sizes[number] += 1
+        fits = sizes[number] <= population.room[number]
     if len(layout.exposure):
         own = layout.rates.shedding[layout.row[setting], agent]
         shedding = population.resource[copy, 1] + (own if state == INFECTED else -own)
         # Adding and taking away leaves rounding error, which must not outlive the last case.
         population.resource[copy, 1] = max(shedding, 0.0) if totals[INFECTED] else 0.0
+    return fits
 
 
-@inlined
+@leaf
 def _level_after(resource: Floats, decay: float, time: float) -> float:
     """The solution of ż = −decay z + shedding."""
     gathered = -math.expm1(-decay * time) / decay if decay else time

@@ -28,6 +28,7 @@ class Layout(NamedTuple):
         targets: Its column indices.
         cumulative: Along each of its rows, the running sum of β_i a_ij.
         rates: The rates.
+        row: Each setting's row in them.
         load: Each actor's load.
         class_of: Each actor's class.
         classes: How many classes are in use.
@@ -42,13 +43,13 @@ class Layout(NamedTuple):
     targets: Ints
     cumulative: Floats
     rates: Rates
+    row: Ints
     load: Floats
     class_of: Ints
     classes: Ints
     bound: Floats
     first: Ints
     exposure: Floats
-    row: Ints
 
 
 def arrange(timeline: Timeline, batch: Batch) -> Layout:
@@ -65,10 +66,21 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
     exposure = np.zeros((0, 0))
     if timeline.has_resource:
         exposure = np.ascontiguousarray(batch.rates.exposure[:, order].cumsum(axis=1))
+    class_of, classes, bound, first = _classify(load)
     return Layout(
-        *(setting.reshape(batch.frame.shape), batch.changes()),
-        *(by_source.indptr, by_source.indices.view(np.uint32), cumulative, batch.rates, load),
-        *(*_classify(load), exposure, row),
+        setting=setting.reshape(batch.frame.shape),
+        changes=batch.changes(),
+        indptr=by_source.indptr,
+        targets=by_source.indices.view(np.uint32),
+        cumulative=cumulative,
+        rates=batch.rates,
+        row=row,
+        load=load,
+        class_of=class_of,
+        classes=classes,
+        bound=bound,
+        first=first,
+        exposure=exposure,
     )
 
 

@@ -13,6 +13,7 @@ from epidrift_core.timeline import Timeline
 SUSCEPTIBLE, INFECTED, QUARANTINED = 0, 1, 2
 STATE_NAMES = ("susceptible", "infected", "quarantined")
 CLASSES = 20
+_LONGEST_ROUND = 64
 
 
 class Population(NamedTuple):
@@ -27,6 +28,11 @@ class Population(NamedTuple):
         sizes: How many members each class has.
         streams: The random generators.
         order: The agents by label. Draws follow it, so the listed order changes nothing.
+        room: Scratch space for a round of trials, as are the rest: each class's places.
+        below: The rate of trials in the classes before each.
+        picks: Where along that rate each trial falls.
+        rests: How far along its place each falls.
+        hints: Indices that each will probably read.
     """
 
     state: Ints
@@ -37,6 +43,11 @@ class Population(NamedTuple):
     sizes: Ints
     streams: Streams
     order: Ints
+    room: Ints
+    below: Floats
+    picks: Floats
+    rests: Floats
+    hints: Ints
 
     @staticmethod
     def at_start(timeline: Timeline, seed: int, replicates: range) -> "Population":
@@ -51,6 +62,11 @@ class Population(NamedTuple):
             sizes=np.zeros((copies, CLASSES * continuous), dtype=np.int32),
             streams=spawn_streams(seed, replicates),
             order=timeline.roster.order,
+            room=np.zeros(CLASSES, dtype=np.int64),
+            below=np.zeros(CLASSES),
+            picks=np.zeros(_LONGEST_ROUND),
+            rests=np.zeros(_LONGEST_ROUND),
+            hints=np.zeros(_LONGEST_ROUND, dtype=np.int64),
         )
         _draw_first_states(population, timeline.infected, timeline.quarantined)
         return population

@@ -40,7 +40,7 @@ class Sampler:
         )
         self._timeline, self._monitor = timeline, monitor or Monitor()
         self._records = tally is not None
-        self._tally = tally or Tally.empty(timeline, 0, per_agent=False, histogram=False)
+        self._tally = tally or Tally.empty(timeline, 0, of=0, per_agent=False)
         self._batch: Batch | None = None
         self._layout: Layout
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from epidrift_core.compiled import inlined
+from epidrift_core.compiled import leaf
 
 Streams: TypeAlias = NDArray[np.uint64]
 
@@ -24,12 +24,12 @@ def spawn_streams(seed: int, replicates: range) -> Streams:
     return states
 
 
-@inlined
+@leaf
 def _rotated(word: Any, bits: int) -> Any:
     return (word << np.uint64(bits)) | (word >> np.uint64(64 - bits))
 
 
-@inlined
+@leaf
 def uniform(stream: Streams) -> float:
     """The next number in [0, 1) from one replicate's stream."""
     a, b, c, d = stream[0], stream[1], stream[2], stream[3]
@@ -40,7 +40,7 @@ def uniform(stream: Streams) -> float:
     return np.int64(word >> np.uint64(11)) * 2.0**-53
 
 
-@inlined
+@leaf
 def exponential(stream: Streams) -> float:
     """The next waiting time at rate 1."""
     return -np.log(1 - uniform(stream))  # type: ignore[no-any-return]

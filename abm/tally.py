@@ -11,7 +11,7 @@ import numpy as np
 
 from abm.population import INFECTED, QUARANTINED, Population
 from epidrift_core.arrays import Floats, Ints
-from epidrift_core.compiled import inlined
+from epidrift_core.compiled import leaf
 from epidrift_core.timeline import Timeline
 
 _SUMMED = ("infected", "quarantined", "quarantined_total", "histogram")
@@ -22,7 +22,7 @@ class Tally(NamedTuple):
     """A table that is not wanted has no columns.
 
     Attributes:
-        infected: Reports × agents: in how many replicates. Floats hold such counts exactly.
+        infected: Reports × agents: in how many replicates. One byte each, if that is enough.
         quarantined: Likewise.
         quarantined_total: By report, summed over agents and replicates.
         histogram: Reports × (agents + 1): how many replicates have each number infected.
@@ -33,8 +33,8 @@ class Tally(NamedTuple):
         spans: Each report's weight in the trapezoid rule.
     """
 
-    infected: Floats
-    quarantined: Floats
+    infected: Ints
+    quarantined: Ints
     quarantined_total: Ints
     histogram: Ints
     counts: Ints
@@ -44,12 +44,14 @@ class Tally(NamedTuple):
     spans: Floats
 
     @staticmethod
-    def empty(timeline: Timeline, copies: int, per_agent: bool, histogram: bool) -> "Tally":
+    def empty(timeline: Timeline, copies: int, of: int, per_agent: bool) -> "Tally":
+        """For `copies` replicates, in an ensemble `of` so many."""
         reports, agents = len(timeline.report_times), timeline.agents
+        histogram, count = of > agents, np.uint8 if of < 256 else np.uint32
         gaps = np.diff(timeline.report_times)
         return Tally(
-            infected=np.zeros((reports, agents * per_agent)),
-            quarantined=np.zeros((reports, agents * per_agent * timeline.has_quarantine)),
+            infected=np.zeros((reports, agents * per_agent), count),
+            quarantined=np.zeros((reports, agents * per_agent * timeline.has_quarantine), count),
             quarantined_total=np.zeros(reports, dtype=np.int64),
             histogram=np.zeros((reports, (agents + 1) * histogram), dtype=np.int64),
             counts=np.zeros((copies, reports * (not histogram)), dtype=np.int64),
@@ -74,7 +76,7 @@ class Tally(NamedTuple):
         return total._replace(**{name: np.concatenate(rows[name]) for name in _STACKED})
 
 
-@inlined
+@leaf
 def record(tally: Tally, report: int, population: Population, copy: int) -> None:
     """Add one replicate's present state."""
     state = population.state[copy]

@@ -1,6 +1,7 @@
 from .bundled import example, example_names
 from .comparison import Comparison, compare
 from .design import (
+    Design,
     least_boost_margin,
     least_contact_reduction,
     least_healing_rate,
@@ -61,7 +62,7 @@ from .scenarios import (
     UnsupportedError,
 )
 from .stability_report import StabilityReport, eigenvalue_series, stability
-from .steady_states import equilibrium, limit_cycle
+from .steady_states import Equilibrium, LimitCycle, equilibrium, limit_cycle
 from .sweeps import sweep
 from .views.figures import (
     plot_distribution,
@@ -86,8 +87,10 @@ __all__ = [
     "Confine",
     "Contacts",
     "Controller",
+    "Design",
     "Distancing",
     "Drift",
+    "Equilibrium",
     "ErdosRenyi",
     "FrameSequence",
     "Gamma",
@@ -96,6 +99,7 @@ __all__ = [
     "InfectionFeedback",
     "Initial",
     "ItoNoise",
+    "LimitCycle",
     "Line",
     "Lognormal",
     "Matrix",

@@ -144,7 +144,8 @@ def compare_policies(
     variants = {
         name: scenario.replace(interventions=rules, policies=None) for name, rules in every.items()
     }
-    results, left_out = {}, {}
+    results: dict[str, dict[str, Result]] = {}
+    left_out: dict[str, dict[str, str]] = {}
     for name, variant in variants.items():
         results[name], reasons = run_each(variant, backends, replicates, seed, workers, progress)
         left_out |= {name: reasons} if reasons else {}

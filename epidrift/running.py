@@ -19,7 +19,7 @@ from epidrift_core.timeline import Timeline
 
 __all__ = ["package_versions", "require_scenario", "run", "run_each", "run_options", "samples"]
 
-_MOST_DEFAULT_REPLICATES = 1000
+_MOST_DEFAULT_REPLICATES = {"agents": 1000, "meanfield": 200}
 _DEFAULT_AGENT_RUNS = 1_000_000
 
 
@@ -40,8 +40,8 @@ def run(
     Args:
         scenario: What to solve.
         backend: "agents", "exact", "meanfield" or "pair".
-        replicates: How many runs to average, for agents or a noisy mean field. By default 1,000,
-            fewer above 1,000 agents, and 1 with `keep_rates`.
+        replicates: How many runs to average, for agents or a noisy mean field. By default 1,000
+            and 200, but at most a million ÷ the number of agents, and 1 with `keep_rates`.
         seed: Fixes the epidemic's own chance. By default, the scenario's seed.
         workers: The most cores to use. By default, all. The numbers do not depend on it.
         per_agent: Whether to keep each agent's values. By default, up to 50 million of them.
@@ -132,7 +132,10 @@ def run_options(
         raise ScenarioError("applies to meanfield and pair only. Remove it.", "tolerance")
     if tolerance is not None and not 1e-12 <= checked(positive, tolerance, "tolerance") <= 1e-2:
         raise ScenarioError(f"{tolerance:g} is out of range. Use 1e-12 to 1e-2.", "tolerance")
-    many = min(_MOST_DEFAULT_REPLICATES, _DEFAULT_AGENT_RUNS // len(scenario.network.roster()))
+    many = min(
+        _MOST_DEFAULT_REPLICATES.get(backend, 1),
+        _DEFAULT_AGENT_RUNS // len(scenario.network.roster()),
+    )
     usual = max(1, many) if samples(scenario, backend) and not keep_rates else 1
     count = _or_default(replicates, whole(1, MAX_REPLICATES), usual, "replicates")
     if keep_rates and count > 1:

@@ -17,7 +17,7 @@ SAME_TIME = 1e-12
 
 def just_after(times: ArrayLike) -> Floats:
     """Times nudged past their rounding error, for looking up what is in force at them."""
-    return np.asarray(times, dtype=float) * (1 + SAME_TIME)
+    return np.asarray(np.multiply(times, 1 + SAME_TIME))
 
 
 def distinct_times(times: Floats) -> Floats:
@@ -30,7 +30,7 @@ def distinct_times(times: Floats) -> Floats:
 
 def steps_to(times: ArrayLike, step: float) -> Floats:
     """How many steps it takes to reach or pass each time."""
-    return np.abs(np.ceil(np.asarray(times) / step * (1 - SAME_TIME)))
+    return np.asarray(np.ceil(np.divide(times, step) * (1 - SAME_TIME)))
 
 
 def is_whole_steps(time: float, step: float) -> bool:

@@ -53,8 +53,15 @@ class Feedback:
         health, time = self._observe(), float(f"{batch.times[0]:.15g}")
         rates = {name: getattr(batch.rates, name).copy() for name in self._names}
         seen = Observation(
-            *(time, health.infected, health.quarantined, health.resource[:, None]),
-            *(rates, held.memory, batch.weights, batch.frame[0], self._timeline.context),
+            time,
+            health.infected,
+            health.quarantined,
+            health.resource[:, None],
+            rates,
+            held.memory,
+            batch.weights,
+            batch.frame[0],
+            self._timeline.context,
         )
         answer = held.controller.decide(seen)
         try:

@@ -1,12 +1,13 @@
 """What every back end returns."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from epidrift_core.arrays import Floats
+from epidrift_core.arrays import Floats, Ints
 from epidrift_core.errors import ScenarioError, UnsupportedError
 from epidrift_core.fields import checked, share
 from epidrift_core.labels import Label
@@ -28,7 +29,7 @@ class Estimate(NamedTuple):
         return Estimate(float(samples.mean()), float(standard_error(samples)))
 
 
-def standard_error(samples: Floats) -> Any:
+def standard_error(samples: Floats | Ints) -> Any:
     """Of the mean over the first axis. One sample tells nothing of it, and gives NaN."""
     if len(samples) == 1:
         return np.full(samples.shape[1:], np.nan)
@@ -84,7 +85,7 @@ class Result:
     notes: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=dict)
     # Times × agents, under the names "infected", "quarantined" and "infected_error".
-    _by_agent: dict[str, Floats] = field(default_factory=dict)
+    _by_agent: Mapping[str, Floats] = field(default_factory=dict)
     _replay: Scenario | None = None
 
     @property
@@ -193,7 +194,7 @@ class Result:
 def make_result(backend: str, timeline: Timeline, prevalence: Floats, **fields: Any) -> Result:
     """A result, with the defaults of a deterministic back end for the fields not given."""
     times = timeline.report_times
-    defaults = {
+    defaults: dict[str, Any] = {
         "prevalence_error": np.zeros(len(times)),
         "quarantined_share": np.zeros(len(times)),
         "infected_time": Estimate(float(np.trapezoid(prevalence, times))),

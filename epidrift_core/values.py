@@ -104,7 +104,7 @@ def parse_agent_values(value: Any) -> AgentValues:
         return ByLabel.parse(value)
     if hasattr(value, "items"):  # A dict, or a pandas Series, which goes by its index.
         return ByLabel(by_label=_table(value))
-    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple | range) or getattr(value, "ndim", False):
         return non_negatives(value)
     return non_negative(value.item() if isinstance(value, np.ndarray) else value)
 

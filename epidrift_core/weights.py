@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from epidrift_core.arrays import Floats, Ints
+from epidrift_core.arrays import Bools, Floats, Ints
 from epidrift_core.compiled import kernel
 
 
@@ -71,7 +71,7 @@ class Weights(NamedTuple):
         """The stacked row of each entry."""
         return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr))
 
-    def scaled(self, factors: Floats) -> "Weights":
+    def scaled(self, factors: Floats | Bools) -> "Weights":
         """Each entry times its factor, which must be the same in both directions. Zeros go."""
         values = self.values * factors
         kept = values != 0
@@ -79,7 +79,7 @@ class Weights(NamedTuple):
         return self._replace(indptr=indptr, indices=self.indices[kept], values=values[kept])
 
     def without_self_weights(self) -> "Weights":
-        return self.scaled((self.rows() % self.agents != self.indices).astype(float))
+        return self.scaled(self.rows() % self.agents != self.indices)
 
     def transposed(self) -> "Weights":
         """The same frames by source: row `frame * agents + j` lists whom j infects."""

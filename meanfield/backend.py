@@ -69,12 +69,13 @@ def solve(timeline: Timeline, options: RunOptions) -> Result:
 
 def snapshots(timeline: Timeline, options: RunOptions) -> Iterator[driving.Snapshot]:
     """One solution, a report at a time."""
-    return driving.snapshots(*_start(timeline, options, 0, Monitor()))
+    return driving.snapshots(*start_run(timeline, options, 0, Monitor()))
 
 
-def _start(
+def start_run(
     timeline: Timeline, options: RunOptions, replicate: int, monitor: Monitor, piece: float = 0
 ) -> tuple[Playback, MeanFieldSolver]:
+    """One replicate at time 0. With a `piece`, no stretch is longer than that."""
     cuts, source = [Clock.regular(piece)] if piece else [], None
     if (noise := timeline.scenario.noise) is not None:
         cuts.append(Clock.regular(noise.interval))
@@ -87,7 +88,7 @@ def _start(
 def _plain(
     timeline: Timeline, options: RunOptions, replicate: int, monitor: Monitor
 ) -> tuple[Path, Scenario | None]:
-    playback, solver = _start(timeline, options, replicate, monitor)
+    playback, solver = start_run(timeline, options, replicate, monitor)
     return follow(playback, solver, bool(options.per_agent), monitor), None
 
 
@@ -99,7 +100,7 @@ def _recorded(
     smooth = has_caution and not timeline.time_step
     piece = (timeline.time_step or timeline.until / 200) if has_caution else 0
     while True:
-        playback, solver = _start(timeline, options, replicate, monitor, piece)
+        playback, solver = start_run(timeline, options, replicate, monitor, piece)
         recording = Recording(solver, Recorder(timeline), bool(timeline.time_step))
         path = follow(playback, recording, smooth or bool(options.per_agent), monitor)
         replay = recording.recorder.scenario()

@@ -27,7 +27,7 @@ class MeanField(NamedTuple):
     has_caution: bool
 
 
-@kernel
+@compiler(_nrt=False)
 def _contact(weights: Weights, frame: int, infected: Floats, out: Floats) -> None:
     """Σ_j a_ij p_j."""
     indptr, indices, values = (
@@ -43,7 +43,7 @@ def _contact(weights: Weights, frame: int, infected: Floats, out: Floats) -> Non
         out[agent] = total
 
 
-@compiler(fastmath={"contract"})
+@compiler(_nrt=False, fastmath={"contract"})
 def _slopes(system: MeanField, row: int, state: Floats, slope: Floats, force: Floats) -> None:
     """From each agent's force of infection to the slopes. `force` becomes the decay rates."""
     agents, rates = system.weights.agents, system.rates
@@ -60,7 +60,7 @@ def _slopes(system: MeanField, row: int, state: Floats, slope: Floats, force: Fl
         force[i] += healing[i]
 
 
-@compiler(fastmath={"contract"})
+@compiler(_nrt=False, fastmath={"contract"})
 def _equations(
     system: MeanField, stretch: int, state: Floats, slope: Floats, decay: Floats
 ) -> None:

@@ -4,6 +4,9 @@ Hubs make the equations stiff, and the stiffness is diagonal: ṗ_i = F_i − (F
 step takes that decay exactly, and the rest by the fourth-order scheme of Krogstad (2005). The
 error is judged from the defect of the step's own interpolant, at a quarter of the step and at
 its end.
+
+Most errors fade. Those made while infection invades, growing from almost nothing or spreading as
+a front, add up to a shift in time instead. So the longer an invasion lasts, the tighter the steps.
 """
 
 import math
@@ -14,33 +17,30 @@ import numpy as np
 from numba.extending import overload
 
 from epidrift_core.arrays import Bools, Floats
-from epidrift_core.compiled import compiler, inlined, kernel
+from epidrift_core.compiled import compiler, inlined
 
-_vectorised = compiler(fastmath={"contract", "reassoc", "arcp"})
+_vectorised = compiler(_nrt=False, fastmath={"contract", "reassoc", "arcp"})
+# The share of the tolerance that one step may use.
+_STEP_SHARE = 0.3
 # Values below this share of the largest probability are held to an absolute accuracy.
 _FLOOR = 0.01
+_INVADING_ABOVE, _INVADING_BELOW = 1e-6, 1e-4
+_MOST_E_FOLDINGS = 2000.0
 _SMALLEST = 1e-290
 _SERIES_BELOW = 0.25
 
+# The rows of the scratch table. A gap is a stage's non-linear part, less the start's.
+SLOPE, DECAY, PHI1, PHI2, PHI3, STAGE, STAGE_SLOPE, STAGE_DECAY, MIDDLE_GAP, END_GAP, ERROR = range(
+    11
+)
+SCRATCH_ROWS = 11
 
-class Scratch(NamedTuple):
-    """Vectors as long as the state. A gap is a stage's non-linear part, less the start's."""
 
-    slope: Floats
-    decay: Floats
-    phi1: Floats
-    phi2: Floats
-    phi3: Floats
-    stage: Floats
-    stage_slope: Floats
-    stage_decay: Floats
-    middle_gap: Floats
-    end_gap: Floats
-    error: Floats
+class Pace(NamedTuple):
+    """What one call leaves for the next: the step to try, and the e-foldings of invasion so far."""
 
-    @staticmethod
-    def for_size(size: int) -> "Scratch":
-        return Scratch(*np.zeros((len(Scratch._fields), size + 8))[:, :size])
+    step: float = math.inf
+    e_foldings: float = 0.0
 
 
 def evaluate(system: Any, stretch: int, state: Floats, slope: Floats, decay: Floats) -> None:
@@ -57,53 +57,57 @@ def register(system_type: type, equations: Callable[..., None]) -> None:
     def choose(system, stretch, state, slope, decay):  # type: ignore[no-untyped-def]
         return call if system.instance_class is system_type else None
 
-    overload(evaluate)(choose)
+    overload(evaluate, jit_options={"_nrt": False})(choose)
 
 
-@kernel
+@compiler(_nrt=False)
 def integrate(
     system: Any,
     times: Floats,
     changes: Bools,
     state: Floats,
     probabilities: int,
-    step: float,
+    pace: Pace,
     tolerance: float,
-    work: Scratch,
+    work: Floats,
     stop: Bools,
-) -> float:
-    """Cross the stretches that `times` bound, and return the next step to try, or 0 on failure.
+) -> Pace:
+    """Cross the stretches that `times` bound. A step of 0 in the result means failure.
 
     The first `probabilities` entries of `state` lie in [0, 1]. Where `changes` is false, `work`
     already holds the slope at the stretch's start.
     """
+    step, e_foldings = pace
     for stretch in range(len(changes)):
         if changes[stretch]:
-            evaluate(system, stretch, state, work.slope, work.decay)
+            evaluate(system, stretch, state, work[SLOPE], work[DECAY])
         length, done = times[stretch + 1] - times[stretch], 0.0
         while done < length and not stop[0]:
             parts = np.ceil((length - done) / step * (1 - 1e-9))
             h = (length - done) / max(parts, 1.0)
             if done + h == done:
-                return 0.0
+                return Pace(0.0, e_foldings)
             _try_step(system, stretch, state, h, work)
-            error = _error(state, h, probabilities, work) / tolerance
+            error, growth = _judge(state, h, probabilities, work)
+            allowed = _STEP_SHARE * tolerance / (1 + e_foldings / 2 if growth > 1 else 1)
+            error /= max(allowed, 1e-14)
             factor = min(10.0, max(0.1, 0.9 * error**-0.25)) if error == error else 0.1
             if error <= 1:
                 _accept(state, probabilities, work)
                 done = length if parts <= 1 else done + h
+                e_foldings = min(e_foldings + min(math.log(growth), 1.0), _MOST_E_FOLDINGS)
             # A step that the stretch's end cut short says nothing against a longer one.
             step = max(step, h * factor) if factor >= 2 else h * factor
-    return step
+    return Pace(step, e_foldings)
 
 
-@kernel
-def _try_step(system: Any, stretch: int, state: Floats, h: float, work: Scratch) -> None:
-    """Leave the step's end in `work.stage`, with its slope and decay beside it."""
-    _quarter_phis(h, work.decay, work.phi1, work.phi2, work.phi3)
+@inlined
+def _try_step(system: Any, stretch: int, state: Floats, h: float, work: Floats) -> None:
+    """Leave the step's end in `work[STAGE]`, with its slope and decay beside it."""
+    _quarter_phis(h, work[DECAY], work[PHI1], work[PHI2], work[PHI3])
     for number in range(5):
         _next_stage(number, state, h, work)
-        evaluate(system, stretch, work.stage, work.stage_slope, work.stage_decay)
+        evaluate(system, stretch, work[STAGE], work[STAGE_SLOPE], work[STAGE_DECAY])
 
 
 @_vectorised
@@ -124,67 +128,85 @@ def _quarter_phis(h: float, decay: Floats, phi1: Floats, phi2: Floats, phi3: Flo
 
 
 @inlined
-def _doubled(z: float, phi1: float, phi2: float, phi3: float) -> tuple[float, float, float, float]:
-    """2z and the φ functions there."""
-    exp = 1 + z * phi1
-    third = (phi3 * (exp + 1) + phi2 + 0.5 * phi1) * 0.125
-    return 2 * z, phi1 * (exp + 1) * 0.5, (phi1 * phi1 + 2 * phi2) * 0.25, third
+def _phis(work: Floats, i: int, h: float, doublings: int) -> tuple[float, float, float]:
+    """φ₁, φ₂ and φ₃ for half of the step (one doubling) or all of it (two)."""
+    z, phi1, phi2, phi3 = -0.25 * h * work[DECAY, i], work[PHI1, i], work[PHI2, i], work[PHI3, i]
+    for _ in range(doublings):
+        exp_plus_1 = 2 + z * phi1
+        phi3 = (phi3 * exp_plus_1 + phi2 + 0.5 * phi1) * 0.125
+        z, phi1, phi2 = 2 * z, phi1 * exp_plus_1 * 0.5, (phi1 * phi1 + 2 * phi2) * 0.25
+    return phi1, phi2, phi3
+
+
+@inlined
+def _gap(state: Floats, work: Floats, i: int) -> float:
+    change = work[STAGE_SLOPE, i] - work[SLOPE, i]
+    return change + work[DECAY, i] * (work[STAGE, i] - state[i])  # type: ignore[no-any-return]
 
 
 @_vectorised
-def _next_stage(number: int, state: Floats, h: float, work: Scratch) -> None:
+def _next_stage(number: int, state: Floats, h: float, work: Floats) -> None:
     """Where to evaluate next: twice at h/2, at h, on the interpolant at h/4, and at the result."""
-    slope, decay, phi1, phi2, phi3, stage, stage_slope, _, middle, end, error = work
-    for i in range(len(state)):
-        gap = stage_slope[i] - slope[i] + decay[i] * (stage[i] - state[i])
-        z, half1, half2, half3 = _doubled(-0.25 * h * decay[i], phi1[i], phi2[i], phi3[i])
-        _, full1, full2, full3 = _doubled(z, half1, half2, half3)
-        if number == 0:
-            stage[i] = state[i] + 0.5 * h * half1 * slope[i]
-        elif number == 1:
-            middle[i] = gap
-            stage[i] += h * half2 * gap
-        elif number == 2:
+    slope, stage, middle, end = work[SLOPE], work[STAGE], work[MIDDLE_GAP], work[END_GAP]
+    if number == 0:
+        for i in range(len(state)):
+            stage[i] = state[i] + 0.5 * h * _phis(work, i, h, 1)[0] * slope[i]
+    elif number == 1:
+        for i in range(len(state)):
+            middle[i] = _gap(state, work, i)
+            stage[i] += h * _phis(work, i, h, 1)[1] * middle[i]
+    elif number == 2:
+        for i in range(len(state)):
+            gap, (phi1, phi2, _) = _gap(state, work, i), _phis(work, i, h, 2)
             middle[i] = 0.5 * (middle[i] + gap)
-            stage[i] = state[i] + h * (full1 * slope[i] + 2 * full2 * gap)
-        elif number == 3:
-            end[i] = gap
-            curve = phi2[i] * (4 * middle[i] - gap) + phi3[i] * (gap - 2 * middle[i])
-            stage[i] = state[i] + 0.25 * h * (phi1[i] * slope[i] + 0.25 * curve)
-        else:
-            error[i] = abs(gap - (0.75 * middle[i] - 0.125 * end[i]))
-            curve = full2 * (4 * middle[i] - end[i]) + 4 * full3 * (end[i] - 2 * middle[i])
-            stage[i] = state[i] + h * (full1 * slope[i] + curve)
-            phi1[i] = full1
+            stage[i] = state[i] + h * (phi1 * slope[i] + 2 * phi2 * gap)
+    elif number == 3:
+        for i in range(len(state)):
+            gap = end[i] = _gap(state, work, i)
+            curve = work[PHI2, i] * (4 * middle[i] - gap) + work[PHI3, i] * (gap - 2 * middle[i])
+            stage[i] = state[i] + 0.25 * h * (work[PHI1, i] * slope[i] + 0.25 * curve)
+    else:
+        for i in range(len(state)):
+            work[ERROR, i] = abs(_gap(state, work, i) - (0.75 * middle[i] - 0.125 * end[i]))
+            phi1, phi2, phi3 = _phis(work, i, h, 2)
+            curve = phi2 * (4 * middle[i] - end[i]) + 4 * phi3 * (end[i] - 2 * middle[i])
+            stage[i], work[PHI1, i] = state[i] + h * (phi1 * slope[i] + curve), phi1
 
 
 @_vectorised
-def _error(state: Floats, h: float, probabilities: int, work: Scratch) -> float:
-    """The largest error of the step, each relative to its own value's size."""
-    slope, decay, phi1, _, _, stage, stage_slope, _, _, end, error = work
-    largest = _SMALLEST
-    for i in range(probabilities):
-        largest = max(largest, stage[i])
+def _judge(state: Floats, h: float, probabilities: int, work: Floats) -> tuple[float, float]:
+    """The step's largest relative error, and the largest factor by which an invader grew."""
+    stage, error, growth = work[STAGE], work[ERROR], work[PHI2]
+    largest = _largest(stage[:probabilities], _SMALLEST)
     for i in range(len(state)):
-        gap = stage_slope[i] - slope[i] + decay[i] * (stage[i] - state[i])
-        defect = h * phi1[i] * (error[i] / 4 + abs(gap - end[i]) / 6)
+        defect = (
+            h * work[PHI1, i] * (error[i] / 4 + abs(_gap(state, work, i) - work[END_GAP, i]) / 6)
+        )
         # However small, what grows at a steady exponential rate will matter in the end.
-        rate, end_rate = slope[i] / state[i], stage_slope[i] / stage[i]
+        rate, end_rate = work[SLOPE, i] / state[i], work[STAGE_SLOPE, i] / stage[i]
         steady = (i < probabilities) & (rate > 0) & (abs(end_rate - rate) < 1e-3 * h * rate**2)
         floor = _SMALLEST if steady else _FLOOR * largest
         error[i] = defect / (max(abs(state[i]), abs(stage[i])) + floor)
-    worst, total = 0.0, 0.0
-    for value in error:
-        worst, total = max(worst, value), total + value
-    return worst if total == total else np.nan
+        visible = steady | (state[i] > _INVADING_ABOVE * largest)
+        invading = (i < probabilities) & visible & (state[i] < _INVADING_BELOW)
+        growth[i] = abs(stage[i] / state[i]) if invading else 1.0
+    return _largest(error, 0.0), _largest(growth, 1.0)
 
 
-@kernel
-def _accept(state: Floats, probabilities: int, work: Scratch) -> None:
+@inlined
+def _largest(values: Floats, least: float) -> float:
+    """The largest magnitude, or NaN if there is one. As integers, the comparisons vectorise."""
+    top = np.float64(least).view(np.int64)
+    for i in range(len(values)):
+        top = max(top, np.float64(abs(values[i])).view(np.int64))
+    return np.int64(top).view(np.float64)
+
+
+@compiler(_nrt=False)
+def _accept(state: Floats, probabilities: int, work: Floats) -> None:
     """Take the step. A probability can be outside [0, 1] only by the error just accepted."""
-    slope, decay, _, _, _, stage, stage_slope, stage_decay, _, _, _ = work
     for i in range(len(state)):
-        state[i] = stage[i] if abs(stage[i]) > _SMALLEST else 0.0
-        slope[i], decay[i] = stage_slope[i], stage_decay[i]
+        state[i] = work[STAGE, i] if abs(work[STAGE, i]) > _SMALLEST else 0.0
+        work[SLOPE, i], work[DECAY, i] = work[STAGE_SLOPE, i], work[STAGE_DECAY, i]
     for i in range(probabilities):
         state[i] = min(max(state[i], 0.0), 1.0)

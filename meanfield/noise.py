@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from epidrift_core.arrays import Floats
+from epidrift_core.batch import Batch
 from epidrift_core.clock import Clock
 from epidrift_core.noise import ItoNoise, Noise
 from epidrift_core.timeline import Timeline
@@ -25,15 +26,20 @@ class NoiseSource:
         self._gain = timeline.context.once(
             "noise gain", lambda: resolve(noise.gain, timeline.context, "noise.gain")
         )
-        self._tick, self._latest = -1, np.zeros((1, timeline.agents))
+        self._tick, self._terms = -1, np.zeros((1, 2, timeline.agents))
+        self._batch: Batch | None = None
 
-    def terms(self, starts: Floats) -> Floats:
-        """u and v for the stretches that start at these times, as stretches × 2 × agents."""
-        ticks = self._clock.tick_at(starts)
-        new = self._rng.standard_normal((ticks[-1] - self._tick, len(self._rank)))
-        draws = np.concatenate([self._latest, new[:, self._rank]])[ticks - self._tick]
-        self._tick, self._latest = int(ticks[-1]), draws[-1:]
-        terms = np.zeros((len(starts), 2, len(self._rank)))
+    def terms(self, batch: Batch, first: int, end: int) -> Floats:
+        """u and v on these stretches, as stretches × 2 × agents."""
+        if batch is not self._batch:
+            ticks = self._clock.tick_at(batch.times[:-1])
+            new = self._rng.standard_normal((ticks[-1] - self._tick, len(self._rank)))
+            self._terms = np.concatenate([self._terms[-1:], self._scaled(new[:, self._rank])])
+            self._batch, self._which, self._tick = batch, ticks - self._tick, int(ticks[-1])
+        return self._terms[self._which[first:end]]
+
+    def _scaled(self, draws: Floats) -> Floats:
+        terms = np.zeros((len(draws), 2, len(self._rank)))
         if isinstance(self._noise, ItoNoise):
             terms[:, 0] = self._gain * (draws / math.sqrt(self._noise.step) - self._gain / 2)
             terms[:, 1] = self._gain**2

@@ -14,15 +14,15 @@ import numpy as np
 
 from epidrift_core.arrays import Floats, Ints
 from epidrift_core.batch import Batch, Health
-from epidrift_core.compiled import kernel
+from epidrift_core.compiled import compiler
 from epidrift_core.limits import require_memory
 from epidrift_core.parallel import Monitor
 from epidrift_core.timeline import Timeline
 from epidrift_core.weights import Weights
-from meanfield.integrator import Scratch, register
+from meanfield.integrator import SCRATCH_ROWS, register
 from meanfield.solver import Integration
 
-_BYTES_PER_PAIR = 8 * (len(Scratch._fields) + 10)
+_BYTES_PER_PAIR = 8 * (SCRATCH_ROWS + 10)
 
 
 class PairClosure(NamedTuple):
@@ -37,7 +37,7 @@ class PairClosure(NamedTuple):
     ends: Ints
 
 
-@kernel
+@compiler(_nrt=False)
 def _equations(
     system: PairClosure, stretch: int, state: Floats, slope: Floats, decay: Floats
 ) -> None:
@@ -88,8 +88,13 @@ class PairSolver(Integration):
                 self._meet(batch.weights)
             self._batch, self._changes = batch, batch.changes()
         system = PairClosure(
-            *(batch.weights, batch.rates.infection_rate, batch.rates.healing_rate),
-            *(batch.frame.ravel()[first:end], batch.row.ravel()[first:end], self._slot, self._ends),
+            batch.weights,
+            batch.rates.infection_rate,
+            batch.rates.healing_rate,
+            batch.frame.ravel()[first:end],
+            batch.row.ravel()[first:end],
+            self._slot,
+            self._ends,
         )
         self._integrate(
             system, batch.times[first : end + 1], self._changes[first:end], self._agents

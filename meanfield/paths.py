@@ -34,7 +34,7 @@ def follow(playback: Playback, solver: Solver, per_agent: bool, monitor: Monitor
         health = solver.observe()
         resource[report] = health.resource[0]
         for index, name in enumerate(names):
-            means[index, report] = health[index].mean()
+            means[index, report] = health[index].sum() / timeline.agents
             if per_agent:
                 by_agent[name][report] = health[index][0]
         monitor.done[0] = (report + 1) / reports

@@ -11,12 +11,10 @@ from epidrift_core.interventions.rates import InfectionFeedback
 from epidrift_core.parallel import Monitor
 from epidrift_core.timeline import Timeline
 from meanfield.equations import MeanField, take_steps
-from meanfield.integrator import Scratch, integrate
+from meanfield.integrator import SCRATCH_ROWS, Pace, integrate
 from meanfield.noise import NoiseSource
 
 DEFAULT_TOLERANCE = 1e-5
-# Errors add up over the e-foldings of an outbreak, so each step is held to much less.
-_STEP_SHARE = 0.05
 _NO_NOISE = np.zeros((0, 2, 0))
 
 
@@ -29,20 +27,27 @@ class Integration:
 
     def __init__(self, state: Floats, tolerance: float | None, monitor: Monitor | None) -> None:
         self.state = state
-        self._tolerance = _STEP_SHARE * (tolerance or DEFAULT_TOLERANCE)
+        self._tolerance = tolerance or DEFAULT_TOLERANCE
         self._monitor = monitor or Monitor()
-        self._step, self._work = np.inf, Scratch.for_size(0)
+        self._pace, self._work = Pace(), np.zeros((SCRATCH_ROWS, 0))
 
     def _integrate(self, system: Any, times: Floats, changes: Bools, probabilities: int) -> None:
-        if len(self._work.slope) != len(self.state):
-            self._work = Scratch.for_size(len(self.state))
+        if self._work.shape[1] != len(self.state):
+            self._work = np.zeros((SCRATCH_ROWS, len(self.state)))
             changes[0] = True
-        self._step = integrate(
-            *(system, times, changes, self.state, probabilities),
-            *(self._step, self._tolerance, self._work, self._monitor.stop),
+        self._pace = integrate(
+            system,
+            times,
+            changes,
+            self.state,
+            probabilities,
+            self._pace,
+            self._tolerance,
+            self._work,
+            self._monitor.stop,
         )
         self._monitor.raise_if_stopped()
-        if not self._step:
+        if not self._pace.step:
             raise UnsupportedError(
                 f"The equations could not be solved to the tolerance after time {times[0]:g}. "
                 "Check for an enormous rate or weight, or change the unit of time."
@@ -78,14 +83,14 @@ class MeanFieldSolver(Integration):
         if batch is not self._batch:
             self._batch, self._changes = batch, batch.changes() | (self._noise is not None)
         system = MeanField(
-            *(
-                batch.weights,
-                batch.rates,
-                batch.frame.ravel()[first:end],
-                batch.row.ravel()[first:end],
-            ),
-            self._noise.terms(times[:-1]) if self._noise else _NO_NOISE,
-            *(timeline.has_quarantine, timeline.has_resource, self.has_caution),
+            batch.weights,
+            batch.rates,
+            batch.frame.ravel()[first:end],
+            batch.row.ravel()[first:end],
+            self._noise.terms(batch, first, end) if self._noise else _NO_NOISE,
+            timeline.has_quarantine,
+            timeline.has_resource,
+            self.has_caution,
         )
         if h := timeline.time_step:
             steps = np.rint(np.diff(times) / h).astype(np.int64)

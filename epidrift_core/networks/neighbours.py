@@ -4,32 +4,38 @@ Cells are numbered along a helix that wraps after about 2n of them. Agents who d
 then need no more cells, and the three cells of one row still lie side by side in memory.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from epidrift_core.arrays import Floats, Ints
-from epidrift_core.compiled import inlined, kernel
-from epidrift_core.limits import BYTES_PER_EDGE, available_memory, require_memory
+from epidrift_core.compiled import inlined, kernel, prefetch
+from epidrift_core.limits import BYTES_PER_EDGE, require_memory
 from epidrift_core.weights import Weights
 
-_CHECK_MEMORY_ABOVE = 2**23
+_LOOK_AHEAD = 16
 
 
-def squared_distances(
-    positions: Floats, groups: Ints, radius: float, include_self: bool
-) -> Weights:
-    """For each frame of positions, d² between agents of one group who are closer than `radius`."""
-    room = _CHECK_MEMORY_ABOVE
-    while True:
-        indptr, indices, values, wanted = _search(positions, groups, radius, include_self, room)
-        if not wanted:
-            return Weights(indptr, indices, values, positions.shape[1], True)
-        # Up to half of the pairs in nearby cells turn out to be within the radius.
-        require_memory(
-            wanted * BYTES_PER_EDGE / 2,
-            f"A frame with {wanted:,} nearby pairs",
-            "Lower `radius`, or spread the agents over a larger box.",
-        )
-        room = max(wanted, available_memory() // BYTES_PER_EDGE)
+def squared_distances(positions: Floats, radius: float, include_self: bool) -> Weights:
+    """For each frame of positions, d² between the agents that are closer than `radius`."""
+    frames, agents, _ = positions.shape
+    cells = _sort_into_cells(positions, radius)
+    # Up to half of the pairs in nearby cells turn out to be within the radius.
+    nearby = int(cells.nearby.sum())
+    require_memory(
+        nearby * BYTES_PER_EDGE / 2,
+        f"A frame with {cells.nearby.max():,} nearby pairs",
+        "Lower `radius`, or spread the agents over a larger box.",
+    )
+    # Pages that are never written cost nothing, and NumPy gets larger ones than numba does.
+    scratch = int(cells.nearby.max()) + 1
+    found = (np.empty(scratch, np.int32), np.empty(scratch), np.empty((agents, 2), np.int64))
+    indptr = np.zeros(frames * agents + 1, np.int64)
+    weights = Weights(indptr, np.empty(nearby, np.int32), np.empty(nearby), agents, True)
+    _search(positions, cells, radius, include_self, found, weights)
+    return weights._replace(
+        indices=weights.indices[: indptr[-1]], values=weights.values[: indptr[-1]]
+    )
 
 
 def squared_distances_on_torus(
@@ -50,46 +56,67 @@ def squared_distances_on_torus(
     return Weights.stack(frames)
 
 
+class _Cells(NamedTuple):
+    """A row for each frame. Cell c holds `members[first[c]:first[c + 1]]`."""
+
+    total: Ints
+    first: Ints
+    members: Ints
+    offsets: Ints
+    nearby: Ints
+
+
+@kernel
+def _sort_into_cells(positions: Floats, radius: float) -> _Cells:
+    """Sort each frame's agents by cell, and count the pairs that will need examining."""
+    frames, agents, dimensions = positions.shape
+    cells = _Cells(
+        np.zeros(frames, np.int64),
+        np.zeros((frames, 2 * agents + 29), np.int32),
+        np.empty((frames, agents), np.int32),
+        np.zeros((frames, 3 ** (dimensions - 1)), np.int64),
+        np.zeros(frames, np.int64),
+    )
+    for frame in range(frames):
+        cell_of, shape = _cells(positions[frame], radius)
+        cells.total[frame] = shape[0] * shape[1] * shape[2]
+        first, offsets = cells.first[frame, : cells.total[frame] + 2], cells.offsets[frame]
+        _counting_sort(cell_of, first, cells.members[frame])
+        # Each offset leads from a cell to the middle of a row of three cells around it.
+        for row in range(len(offsets) if dimensions > 1 else 0):
+            layer = row // 3 - 1 if dimensions == 3 else 0
+            offsets[row] = shape[0] * (row % 3 - 1 + shape[1] * layer)
+        cells.nearby[frame] = _count_nearby(first[:-1], offsets)
+    return cells
+
+
 @kernel
 def _search(
-    positions: Floats, groups: Ints, radius: float, include_self: bool, room: int
-) -> tuple[Ints, Ints, Floats, int]:
-    """Stacked CSR arrays, or the number of pairs to examine if a frame has more than `room`."""
-    frames, agents, _ = positions.shape
-    indptr = np.zeros(frames * agents + 1, dtype=np.int64)
-    indices, values = np.empty(0, dtype=np.int32), np.empty(0)
-    found, squares = np.empty(0, dtype=np.int32), np.empty(0)
-    for frame in range(frames):
-        cells, shape = _cells(positions[frame], radius)
-        first, members = _sort_by_cell(cells, shape[0] * shape[1] * shape[2])
-        offsets = _row_offsets(shape, positions.shape[2])
-        nearby = _count_nearby(first, offsets)
-        if nearby > room:
-            return indptr, indices, values, nearby
-        if nearby >= len(found):
-            size = nearby + nearby // 8 + 1
-            found, squares = np.empty(size, dtype=np.int32), np.empty(size)
-        spans = _scan(positions[frame], first, members, offsets, radius, found, squares)
-        filled, total = indptr[frame * agents], spans[:, 1].max()
-        if filled + total > len(indices):
-            size = filled + (total + total // 8) * (frames - frame)
-            indices, values = _grown(indices, filled, size), _grown(values, filled, size)
-        group = groups[frame]
+    positions: Floats,
+    cells: _Cells,
+    radius: float,
+    include_self: bool,
+    found: tuple[Ints, Floats, Ints],
+    out: Weights,
+) -> None:
+    """Scan each frame cell by cell, and then copy its rows into the order of the agents."""
+    (others, squares, spans), agents, filled = found, out.agents, np.uint64(0)
+    for frame in range(len(positions)):
+        first = cells.first[frame, : cells.total[frame] + 1]
+        members = cells.members[frame, : first[-1]]
+        if len(members) < agents:
+            spans.fill(0)
+        _scan(positions[frame], first, members, cells.offsets[frame], radius, include_self, found)
         for agent in range(agents):
-            for entry in range(spans[agent, 0], spans[agent, 1]):
-                other = found[entry]
-                indices[filled], values[filled] = other, squares[entry]
-                filled += (include_self | (other != agent)) & (group[other] == group[agent])
-            indptr[frame * agents + agent + 1] = filled
-    return indptr, indices[: indptr[-1]], values[: indptr[-1]], 0
-
-
-@inlined
-def _grown(array: Floats | Ints, filled: int, size: int) -> Floats | Ints:
-    larger = np.empty(size, dtype=array.dtype)
-    for entry in range(filled):
-        larger[entry] = array[entry]
-    return larger
+            soon = spans[min(agent + _LOOK_AHEAD, agents - 1), 0]
+            prefetch(others, soon)
+            prefetch(others, soon + 8)
+            prefetch(squares, soon)
+            prefetch(squares, soon + 8)
+            for entry in range(np.uint64(spans[agent, 0]), np.uint64(spans[agent, 1])):
+                out.indices[filled], out.values[filled] = others[entry], squares[entry]
+                filled += np.uint64(1)
+            out.indptr[frame * agents + agent + 1] = filled
 
 
 @kernel
@@ -120,30 +147,17 @@ def _cells(positions: Floats, radius: float) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _sort_by_cell(cells: Ints, count: int) -> tuple[Ints, Ints]:
-    """A counting sort: cell c holds `members[first[c]:first[c + 1]]`."""
-    first = np.zeros(count + 2, dtype=np.int32)
+def _counting_sort(cells: Ints, first: Ints, members: Ints) -> None:
+    """Fill in `members` and `first`, which starts as zeros and has one spare entry."""
     for cell in cells:
         if cell >= 0:
             first[cell + 2] += 1
-    for cell in range(count):
+    for cell in range(len(first) - 2):
         first[cell + 2] += first[cell + 1]
-    members = np.empty(first[-1], dtype=np.int32)
     for agent, cell in enumerate(cells):
         if cell >= 0:
             members[first[cell + 1]] = agent
             first[cell + 1] += 1
-    return first[:-1], members
-
-
-@kernel
-def _row_offsets(shape: Ints, dimensions: int) -> Ints:
-    """From a cell to the middle of each row of three cells around it."""
-    offsets = np.zeros(3 ** (dimensions - 1), dtype=np.int64)
-    for row in range(len(offsets) if dimensions > 1 else 0):
-        layer = row // 3 - 1 if dimensions == 3 else 0
-        offsets[row] = shape[0] * (row % 3 - 1 + shape[1] * layer)
-    return offsets
 
 
 @inlined
@@ -177,39 +191,46 @@ def _scan(
     members: Ints,
     offsets: Ints,
     radius: float,
-    found: Ints,
-    squares: Floats,
-) -> Ints:
-    """Write neighbours and their d² cell by cell, and return the span that each agent got."""
-    points = np.zeros((len(members), 3))
+    include_self: bool,
+    found: tuple[Ints, Floats, Ints],
+) -> None:
+    """Write neighbours and their d² cell by cell, and the span of them that each agent got."""
+    others, squares, spans = found
+    points = np.zeros((len(members), 4))
     for slot, agent in enumerate(members):
         for axis in range(positions.shape[1]):
             points[slot, axis] = positions[agent, axis]
-    spans = np.zeros((len(positions), 2), dtype=np.int64)
-    around, near = np.empty((3, len(members))), np.empty(len(members), dtype=np.int32)
-    filled, limit = 0, _squared_limit(radius)
+    near = np.empty(len(members) + 8, dtype=np.uint32)
+    filled, limit = np.uint64(0), _squared_limit(radius)
     for cell in range(len(first) - 1):
         if first[cell] == first[cell + 1]:
             continue
-        count = 0
+        count = np.uint64(0)
         for offset in offsets:
             start, end, wrapped = _row(first, cell + offset)
-            for place in range(start, end + wrapped):
-                slot = place if place < end else place - end
-                around[0, count], around[1, count] = points[slot, 0], points[slot, 1]
-                around[2, count], near[count] = points[slot, 2], members[slot]
-                count += 1
-        for slot in range(first[cell], first[cell + 1]):
-            x, y, z = points[slot, 0], points[slot, 1], points[slot, 2]
-            spans[members[slot], 0] = filled
-            for other in range(count):
-                dx, dy, dz = around[0, other] - x, around[1, other] - y, around[2, other] - z
+            count = _append_range(near, count, start, end)
+            if wrapped:
+                count = _append_range(near, count, 0, wrapped)
+        for slot in range(np.uint64(first[cell]), np.uint64(first[cell + 1])):
+            prefetch(spans, 2 * members[min(int(np.int64(slot)) + _LOOK_AHEAD, len(members) - 1)])
+            x, y, z, before = points[slot, 0], points[slot, 1], points[slot, 2], filled
+            for place in range(count):
+                other = near[place]
+                dx, dy, dz = points[other, 0] - x, points[other, 1] - y, points[other, 2] - z
                 square = dx * dx + dy * dy + dz * dz
                 # Always write, and keep the entry only on a hit: a branch here mispredicts.
-                found[filled], squares[filled] = near[other], square
-                filled += square < limit
-            spans[members[slot], 1] = filled
-    return spans
+                others[filled], squares[filled] = members[other], square
+                filled += np.uint64((square < limit) & (include_self | (other != slot)))
+            spans[members[slot], 0], spans[members[slot], 1] = before, filled
+
+
+@inlined
+def _append_range(array: Ints, count: Any, start: int, end: int) -> Any:
+    """Write start, …, end − 1 from `count` on. Whole eights spare a mispredicted branch."""
+    for block in range(0, end - start, 8):
+        for step in range(8):
+            array[count + np.uint64(block + step)] = start + block + step
+    return count + np.uint64(end - start)
 
 
 @inlined

@@ -92,10 +92,15 @@ class Proximity(Network, Reach):
     def weights_for(self, positions: Floats, groups: Ints) -> Weights:
         """One frame for each set of positions, with no weight between groups."""
         if (sides := self.motion.wraps) is None:
-            weights = squared_distances(positions, groups, self.radius, self.self_weights)
+            weights = squared_distances(positions, self.radius, self.self_weights)
         else:
             weights = squared_distances_on_torus(positions, sides, self.radius, self.self_weights)
         self._weigh(weights.values)
+        if groups.any():
+            rows, group = weights.rows(), groups.ravel()
+            return weights.scaled(
+                group[rows] == group[rows - rows % weights.agents + weights.indices]
+            )
         return weights
 
     def weights_to(self, point: Floats, positions: Floats) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from epidrift_core.batch import Batch
 from epidrift_core.options import RunOptions
 from epidrift_core.parallel import Monitor
-from meanfield.backend import _start
+from meanfield.backend import start_run
 from meanfield.stability.system import LinearSystem
 
 
@@ -14,7 +14,7 @@ class FollowedSystem(LinearSystem):
 
     def _play(self) -> Iterator[Batch]:
         options = RunOptions(seed=self.timeline.scenario.seed)
-        playback, solver = _start(self.timeline, options, 0, Monitor())
+        playback, solver = start_run(self.timeline, options, 0, Monitor())
         for batch in playback:
             yield batch
             if batch.times[-1] > batch.times[0]:

@@ -1,7 +1,8 @@
-"""Statistical tests here raise a false alarm at most once in a million, unless they say otherwise."""
+"""Unless it says otherwise, a test here raises a false alarm at most once in a million."""
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import epidrift as ed
 from tests.scenarios import agrees, bouncing, random_weights, scenario, siq, sis, siws
@@ -48,6 +49,18 @@ def test_agents_match_the_chain_and_would_show_a_five_percent_error(name):
             assert not all(
                 agrees(getattr(agents, f), getattr(off, f), REPLICATES) for f in fields
             ), key
+
+
+@pytest.mark.parametrize("disease", [sis(), siq(healing_rate=0.2)])
+@pytest.mark.parametrize("copies", [400, 20_000])
+def test_a_large_population_of_separate_groups_matches_the_chain(disease, copies):
+    """Only a large epidemic draws its trials in rounds."""
+    small = scenario(UNEVEN, disease, initial={"probability": 0.2})
+    large = small.replace(network=sparse.kron(sparse.eye(copies), UNEVEN))
+    shares = ed.run(large, replicates=REPLICATES // copies).infected.reshape(5, copies, 6).mean(1)
+    assert agrees(shares, ed.run(small, "exact").infected, REPLICATES)
+    faster = small.with_values({"disease.infection_rate": 1.05 * disease.infection_rate})
+    assert not agrees(shares, ed.run(faster, "exact").infected, REPLICATES)
 
 
 @pytest.mark.parametrize("replicates", [8, 64])

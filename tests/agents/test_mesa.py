@@ -15,6 +15,7 @@ from tests.scenarios import bouncing, random_weights, scenario, siq, sis, siws
         scenario(bouncing(20, 5.0), sis(2.0)),
         scenario(bouncing(), siws()),
         scenario(ed.Complete(8), siq()),
+        scenario(ed.Ring(2000), sis()),
         scenario(ed.Ring(8), sis(1.0, 0.2), time_step=0.25),
         scenario(bouncing(12), siq(), interventions=[ed.StandStill(), ed.Distancing(start=2)]),
         scenario(ed.FrameSequence([random_weights(6, s) for s in (1, 2)], [0.5, 0.5]), sis(3.0)),

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -67,7 +69,7 @@ def test_regions_must_not_touch_or_share_an_agent():
 def test_quarantined_agents_stand_still():
     made = scenario(bouncing(12), siq(), initial={"count": 6}, interventions=[ed.StandStill()])
     history, stood = list(steps(made)), 0
-    for before, after in zip(history, history[1:], strict=False):
+    for before, after in pairwise(history):
         still = (before.stretch.positions == after.stretch.positions).all(axis=1)
         assert (still == before.health.quarantined[0]).all()
         stood += still.sum()
