@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from epidrift.backends import import_ours
 from epidrift.files.atomic import atomic_path
 from epidrift.progress import progress_bar
 from epidrift.views.coordinates import Coordinates
@@ -29,6 +30,7 @@ from epidrift_core.scenario import Scenario, require_scenario
 _SECONDS = 10
 _FPS = 25
 _MOST_INLINE_BYTES = 50_000_000
+_MOST_QUICK_STATES = 2**16
 _SURVEY_SHARE = 0.2
 
 
@@ -173,6 +175,13 @@ def snapshot(
 
 def _tell(footage: Footage) -> None:
     notes = [f"Note: {note}" for note in footage.timeline.notes()]
+    if "exact" in footage.backends:
+        states = import_ours("markov2n.layout").plan(footage.timeline).states
+        if states > _MOST_QUICK_STATES:
+            notes.append(
+                f"Note: The exact chain has {states:,} states and is solved twice, which may take "
+                "long. To leave it out, name the other back ends (--backend)."
+            )
     for line in [*left_out_notes(footage.left_out), *notes]:
         logging.getLogger("epidrift.views").warning("%s", line)
 

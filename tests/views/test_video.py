@@ -130,6 +130,17 @@ def test_the_resource_is_drawn_where_it_is_and_a_missing_panel_is_explained(tmp_
         ed.video(scenario, tmp_path / "b.mp4", backends=["exact"])
 
 
+@pytest.mark.parametrize(("agents", "warns"), [(12, False), (20, True)])
+def test_a_large_chain_is_announced_before_the_work_starts(
+    tmp_path, monkeypatch, caplog, agents, warns
+):
+    monkeypatch.setattr(footage.Footage, "survey", lambda *_: 1 / 0)
+    scenario = ed.example("bouncing").with_values({"network.motion.agents": agents})
+    with pytest.raises(ZeroDivisionError):
+        ed.video(scenario, tmp_path / "a.mp4")
+    assert (f"{2**agents:,} states" in caplog.text) == warns
+
+
 def test_links_fade_with_weight(tmp_path):
     places = [[2, 2], [4, 2], [2, 8], [6, 8]]
     motion = ed.Bouncing(box=[10, 10], positions=places, speed=0.0)
