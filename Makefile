@@ -25,7 +25,7 @@ bench: $(READY)
 studies: $(READY)
 	$(BIN)/python -m studies --out out/studies $(if $(DATA),--data $(DATA))
 
-# Numba notices a change in a kernel's own file, but not in a kernel that it calls.
+# Removes compiled kernels, of which each edit leaves another version.
 clean:
 	find . -path ./.venv -prune -o -name __pycache__ -type d -prune -exec rm -r {} +
 

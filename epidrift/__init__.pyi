@@ -7,7 +7,7 @@ from .design import (
     least_healing_rate,
     shortest_lockdown,
 )
-from .extinction import extinction_time, quasi_stationary
+from .extinction import QuasiStationary, extinction_time, quasi_stationary
 from .files.agent_tables import read_initial, read_values
 from .files.contacts import read_contacts
 from .files.csv_out import write_csv
@@ -71,7 +71,7 @@ from .views.figures import (
     plot_heatmap,
     plot_prevalence,
 )
-from .views.filming import snapshot, video
+from .views.filming import Video, snapshot, video
 
 __version__: str
 __all__ = [
@@ -108,6 +108,7 @@ __all__ = [
     "Partition",
     "PolicyComparison",
     "Proximity",
+    "QuasiStationary",
     "ReduceContacts",
     "Resource",
     "Result",
@@ -123,6 +124,7 @@ __all__ = [
     "Trajectories",
     "Uniform",
     "UnsupportedError",
+    "Video",
     "compare",
     "compare_policies",
     "eigenvalue_series",

@@ -1,7 +1,11 @@
 """The one way that kernels are compiled: cached on disk, with the GIL released."""
 
+import functools
+import hashlib
+import re
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,11 +16,29 @@ from numba.extending import intrinsic
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+@functools.cache
+def _source_digest(package: str) -> str:
+    """A hash of the files that a package's kernels can be built from, to name their cache files.
+
+    Numba watches only a kernel's own file. After an upgrade it would keep the old code of a kernel
+    called from there, or fail on a class that its index names and that no longer exists.
+    """
+    digest, root = hashlib.sha256(), Path(__file__).parent.parent
+    for name in sorted({__package__, package}):
+        for path in sorted((root / name).rglob("*.py")):
+            if re.search(
+                rb"\bcompiled import|NamedTuple\)|numba\.njit", source := path.read_bytes()
+            ):
+                digest.update(source)
+    return digest.hexdigest()[:10]
+
+
 def compiler(**options: Any) -> Callable[[Function], Function]:
     """A decorator like `kernel`, with further numba options."""
     options = {"nogil": True, "error_model": "numpy", **options}
 
     def decorate(function: Function) -> Function:
+        function.__qualname__ += f"_{_source_digest(function.__module__.partition('.')[0])}"
         try:
             # From a read-only install, numba turns to the user's cache folder by itself.
             return cast(Function, numba.njit(cache=True, **options)(function))

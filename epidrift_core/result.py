@@ -33,7 +33,8 @@ def standard_error(samples: Floats | Ints) -> Any:
     """Of the mean over the first axis. One sample tells nothing of it, and gives NaN."""
     if len(samples) == 1:
         return np.full(samples.shape[1:], np.nan)
-    return samples.std(axis=0, ddof=1) / math.sqrt(len(samples))
+    # Measured from the first sample, equal samples have an error of exactly 0.
+    return (samples - samples[0]).std(axis=0, ddof=1) / math.sqrt(len(samples))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -55,12 +55,18 @@ class Intervention(Kind, tag="kind"):
 
     def clock(self) -> Clock:
         """Ticks as each window opens and closes."""
-        if self.length is None or (self.every and just_after(self.length) >= self.every):
+        if self.length is None or self._is_seamless:
             return Clock(np.zeros(1), None, self.start)
         return Clock(np.array([0, self.length]), self.every, self.start)
 
+    @property
+    def _is_seamless(self) -> bool:
+        return bool(self.every and just_after(self.length or 0) >= self.every)
+
     def window_at(self, times: ArrayLike) -> Ints:
         """The number of the window that is open at each time, or -1."""
+        if self._is_seamless:
+            return Clock(np.zeros(1), self.every, self.start).tick_at(times)
         ticks = self.clock().tick_at(times)
         return np.where(ticks % 2 == 0, ticks // 2, -1)
 

@@ -56,6 +56,14 @@ def test_confining_by_infection(select, readmit):
     assert (len(sizes) > 1) == readmit
 
 
+def test_windows_that_touch_each_choose_afresh():
+    testing = ed.Confine(region=REGION, select="infected", length=1.0, every=1.0)
+    made = scenario(bouncing(24, 5.0), initial={"count": 10}, interventions=[testing])
+    tests = [now for now in steps(made) if now.time % 1 == 0]
+    assert all((in_region(now.stretch.positions) == now.health.infected[0]).all() for now in tests)
+    assert len({now.health.infected.sum() for now in tests}) > 1
+
+
 def test_regions_must_not_touch_or_share_an_agent():
     first = ed.Confine(region=REGION, agents=[0])
     with pytest.raises(ed.ScenarioError, match="touch"):
