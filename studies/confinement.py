@@ -21,7 +21,7 @@ def build() -> ed.Scenario:
     return ed.Scenario(
         disease=ed.SIS(infection_rate=1.0, healing_rate=[0.5] * 10 + [0.01] * 10),
         network=ed.Proximity(motion=motion, radius=3.0, frame=0.5),
-        initial=ed.Initial(probability=ed.Uniform(0, 1)),
+        initial=ed.Initial(probability=ed.Uniform(low=0, high=1)),
         interventions=[ed.Confine(region=[[0, 0], [25, 25]], agents=GROUPS["inside"], start=START)],
         duration=400,
         report_every=1,

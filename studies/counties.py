@@ -18,7 +18,7 @@ import epidrift as ed
 
 CENSUS = "the US Census Bureau (census.gov)"
 FIRST_CASES = ["36061", "06037"]  # New York County and Los Angeles County.
-SCALES = (100, 1)
+SCALES = (100.0, 1.0)
 # The paper's mean infection, by healing rate and time.
 PAPER = {(0.1, 45): 0.1561, (0.1, np.inf): 0.7586, (0.22, np.inf): 0.6904}
 

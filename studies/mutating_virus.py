@@ -24,9 +24,9 @@ POLICIES = {
 
 def build(agents: int, steps: int) -> ed.Scenario:
     side = math.sqrt(agents)  # One agent to a unit of area.
-    motion = ed.Bouncing(agents=agents, box=[side, side], speed=ed.Uniform(0, 2))
+    motion = ed.Bouncing(agents=agents, box=[side, side], speed=ed.Uniform(low=0, high=2))
     return ed.Scenario(
-        disease=ed.SIS(infection_rate=1.0, healing_rate=ed.Uniform(0, 1)),
+        disease=ed.SIS(infection_rate=1.0, healing_rate=ed.Uniform(low=0, high=1)),
         network=ed.Proximity(motion=motion, radius=2.0, frame=STEP, self_weights=True),
         initial=ed.Initial(fraction=0.1),
         time_step=STEP,
@@ -69,6 +69,7 @@ def main(study: Study) -> None:
         sns.lineplot(table, x="step", y=column, hue="control", legend=ax is axes[0], ax=ax)
         ax.set(xlabel="Step k", ylabel=label)
     axes[0].set(yscale="log", ylim=(1e-12, 3))
+    sns.move_legend(axes[0], "lower center")
     axes[1].axhline(1, color="grey", linewidth=0.8, zorder=0)
     study.save_figure(figure, "mutating_virus")
 

@@ -34,11 +34,15 @@ def read_periods(path: Path) -> list[ed.Matrix]:
     """The networks of the morning, the day and the evening. A date is MMDDHHMM."""
     flights = pd.read_csv(path, usecols=["date", "origin", "destination"])
     days, hours = flights["date"] // 10_000, flights["date"] // 100 % 100
-    edges = flights[["origin", "destination"]].assign(weight=1 / days.nunique())
-    columns = {"source": "origin", "target": "destination", "weight": "weight"}
+    edges = pd.DataFrame(
+        {
+            "source": flights["origin"],
+            "target": flights["destination"],
+            "weight": 1 / days.nunique(),
+        }
+    )
     return [
-        ed.read_network(edges[hours % 24 // 8 == period], duplicates="sum", **columns)
-        for period in range(3)
+        ed.read_network(edges[hours % 24 // 8 == period], duplicates="sum") for period in range(3)
     ]
 
 
@@ -107,8 +111,8 @@ def draw_cycle(cycle: pd.DataFrame, airports: Path, ax: Axes) -> None:
     """Map the first of the limit cycle's three states."""
     state = cycle[cycle["time"] == cycle["time"].min()]
     state = state.merge(pd.read_csv(airports), left_on="agent", right_on="iata")
-    colors = {"c": "infected", "cmap": "coolwarm", "vmin": 0, "vmax": 1, "edgecolors": "grey"}
-    dots = ax.scatter("longitude", "latitude", s=40, data=state, **colors)
+    dots = ax.scatter("longitude", "latitude", s=40, c="infected", data=state, edgecolors="grey")
+    dots.set(cmap="coolwarm", clim=(0, 1))
     ax.set(title=f"Limit cycle at δ = {ENDEMIC_RATE}", xlabel="Longitude", ylabel="Latitude")
     plt.colorbar(dots, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="Share infected")
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 import epidrift as ed
 
-DRAWN = ed.Uniform(0.2, 0.7)
+DRAWN = ed.Uniform(low=0.2, high=0.7)
 
 
 def readings(nodes: int) -> dict[str, ed.Scenario]:
@@ -35,7 +35,7 @@ def readings(nodes: int) -> dict[str, ed.Scenario]:
 def controls(scenario: ed.Scenario) -> tuple[float, dict[str, ed.Scenario]]:
     """The share of nodes that are controlled, and the paper's three cases."""
     feedback = scenario.replace(interventions=[ed.InfectionFeedback(gain=0.9)])
-    controlled = np.isin(scenario.labels, feedback.at(0).controlled)
+    controlled = pd.Index(scenario.labels).isin(feedback.at(0).controlled)
     # In the zero dynamics, the controlled nodes start healthy and cannot be infected.
     zero = scenario.replace(
         interventions=[ed.InfectionFeedback(gain=0)],
