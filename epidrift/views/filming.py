@@ -95,7 +95,7 @@ def video(
         size: The width and height, in pixels.
         coordinates: For a network with no positions, a dict from label to point, or a DataFrame
             indexed by label with the columns x and y, or longitude and latitude.
-        labels: Write each agent's label above it.
+        labels: Write each agent's label beside it, where there is room.
         progress: Show a progress bar if the work is long.
 
     Raises:
@@ -122,7 +122,7 @@ def _frames(
     footage: Footage, stage: Stage, times: Floats, report: Callable[[float], None]
 ) -> Iterator[memoryview]:
     """Frames that fall on the same step are drawn once."""
-    distinct = footage.timeline.report_times
+    distinct = footage.times
     repeats = np.bincount(np.searchsorted(distinct, just_after(times), side="right") - 1)
     for done, (time, shots) in enumerate(zip(distinct, footage, strict=True)):
         stage.show(float(time), shots)
@@ -161,7 +161,7 @@ def snapshot(
     times = np.append(frame_times(scenario, None, _SECONDS * _FPS), time)
     footage = Footage(scenario, times, backends, seed, coordinates)
     _tell(footage)
-    index = int(np.abs(footage.timeline.report_times - time).argmin())
+    index = int(np.abs(footage.times - time).argmin())
     with progress_bar("snapshot", progress) as report:
         survey = footage.survey(lambda share: report(share / 2))
         for done, shots in enumerate(islice(footage, index + 1)):  # noqa: B007

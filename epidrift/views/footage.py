@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from epidrift_core.timeline import Timeline
 
 DEFAULT_BACKENDS = ("agents", "exact", "meanfield")
 MOST_LINKS = 20_000
+_MOST_REPORTS = 2000  # More than a curve has pixels.
 
 
 class Links(NamedTuple):
@@ -44,13 +46,17 @@ class Shot(NamedTuple):
     quarantined: Floats
     resource: float
 
+    @property
+    def present(self) -> Bools:
+        return np.asarray(~np.isnan(self.places[:, 0]))
+
 
 @dataclass
 class Survey:
     """What must be known of a whole run before its first frame can be drawn.
 
     Attributes:
-        prevalence: Each back end's curve.
+        prevalence: Each back end's curve, at the report times of the footage's timeline.
         low: The lower left corner of all that is ever on the page.
         high: The upper right one.
         heaviest: The greatest weight.
@@ -74,8 +80,7 @@ class Survey:
         self.low = np.fmin(self.low, np.fmin.reduce(places[:, :2]))
         self.high = np.fmax(self.high, np.fmax.reduce(places[:, :2]))
 
-    def add(self, backend: str, shot: Shot) -> None:
-        self.prevalence[backend].append(float(shot.infected.mean()))
+    def add(self, shot: Shot) -> None:
         self.include(shot.places)
         first, second, weights = shot.links
         lengths = np.linalg.norm(shot.places[first, :2] - shot.places[second, :2], axis=1)
@@ -91,12 +96,15 @@ class Footage:
 
     Args:
         scenario: What to film.
-        times: Sorted times, from 0 to the duration.
+        times: The frames' times, sorted, from 0 to the duration.
         backends: The panels. By default, those of `DEFAULT_BACKENDS` that can hold the scenario.
         seed: The run's seed.
         coordinates: The user's places for the agents.
 
     Attributes:
+        timeline: It reports at the frames and at the scenario's own report times, so that the
+            curves keep their shape however few the frames are.
+        times: The distinct times of the frames.
         left_out: Why each of the default back ends that is missing cannot be shown.
         is_still: Whether places and links never change.
     """
@@ -110,7 +118,11 @@ class Footage:
         coordinates: Coordinates | None = None,
     ) -> None:
         self.scenario = scenario
-        self.timeline = Timeline(scenario, report_times=distinct_times(times))
+        stops = _with_reports(scenario, times)
+        self.timeline = Timeline(scenario, report_times=stops)
+        self._is_frame = np.zeros(len(stops), dtype=bool)
+        self._is_frame[np.searchsorted(stops, just_after(times), side="right") - 1] = True
+        self.times = stops[self._is_frame]
         self.left_out: dict[str, str] = {}
         self.backends = self._able() if backends is None else self._asked_for(backends)
         if seed is not None and not any(samples(scenario, name) for name in self.backends):
@@ -160,11 +172,15 @@ class Footage:
         return project(given_places(coordinates, self.timeline.roster))
 
     def __iter__(self) -> Iterator[list[Shot]]:
-        """The shots at each of the timeline's report times."""
+        """The shots at each of `times`."""
         runs = [self.run(name) for name in self.backends]
         return map(self.shots, zip(*runs, strict=True))
 
     def run(self, backend: str) -> Iterator[Snapshot]:
+        """One back end at each of `times`."""
+        return compress(self._whole_run(backend), self._is_frame)
+
+    def _whole_run(self, backend: str) -> Iterator[Snapshot]:
         yield from load_backend(backend).snapshots(self.timeline, self._options[backend])
 
     def shots(self, snapshots: Sequence[Snapshot]) -> list[Shot]:
@@ -186,10 +202,13 @@ class Footage:
         survey = Survey({name: [] for name in self.backends})
         for scenery in self._scenery():
             survey.include(project(scenery))
-        for done, shots in enumerate(self, 1):
-            for backend, shot in zip(self.backends, shots, strict=True):
-                survey.add(backend, shot)
-            report(done / len(self.timeline.report_times))
+        for stop, snapshots in enumerate(zip(*map(self._whole_run, self.backends), strict=True)):
+            for curve, snapshot in zip(survey.prevalence.values(), snapshots, strict=True):
+                curve.append(float(snapshot.health.infected.mean()))
+            if self._is_frame[stop]:
+                for shot in self.shots(snapshots):
+                    survey.add(shot)
+            report((stop + 1) / len(self._is_frame))
         return survey
 
     def _scenery(self) -> Iterator[Floats]:
@@ -226,6 +245,11 @@ def frame_times(scenario: Scenario, frames: int | None, aim: int) -> Floats:
         if step is None:  # Health still changes while the agents stand.
             times = np.arange(int(steps_to(duration, pace / hold)) + 1) * pace / hold
     return np.where(just_after(times) >= duration, duration, times)
+
+
+def _with_reports(scenario: Scenario, times: Floats) -> Floats:
+    reports = Timeline(scenario).report_times
+    return distinct_times(np.append(times, reports[:: len(reports) // _MOST_REPORTS + 1]))
 
 
 def _round_down(times: Floats | float, step: float | None) -> Floats:

@@ -15,6 +15,7 @@ from epidrift_core.timeline import Timeline
 _MOST_FOR_SPRINGS = 200
 _PIVOTS = 30
 _ANGLES = 6
+_ASPECT = 1.4  # A panel's usual width over its height.
 
 
 def network_layout(scenario: Scenario) -> Floats:
@@ -30,7 +31,7 @@ def network_layout(scenario: Scenario) -> Floats:
     # The strongest tie has length 1, and the weakest nearly 3.
     lengths.data = 3 - 2 * np.sqrt(lengths.data / lengths.data.max(initial=0)).round(6)
     small = timeline.agents <= _MOST_FOR_SPRINGS
-    places = _springs(lengths) if small else _best_grid(_pivot_scaling(lengths), lengths)
+    places = _part_by_part(lengths) if small else _best_grid(_pivot_scaling(lengths), lengths)
     return places[timeline.roster.rank]
 
 
@@ -54,6 +55,43 @@ def _distances(lengths: Any, sources: int | None = None) -> Floats:
     """Along the shortest paths. Parts that never meet lie just beyond the farthest that do."""
     distances = csgraph.dijkstra(lengths, indices=sources)
     return np.asarray(np.minimum(distances, distances[np.isfinite(distances)].max() + 1))
+
+
+def _part_by_part(lengths: Any) -> Floats:
+    """Lay out each connected part alone. Together, the strays would ring the rest and crush it."""
+    count, part_of = csgraph.connected_components(lengths, directed=False)
+    parts = [np.flatnonzero(part_of == part) for part in range(count)]
+    parts.sort(key=len, reverse=True)
+    shapes = [_shape(lengths[part][:, part]) for part in parts]
+    corners = _pack(np.array([shape.max(axis=0) + 1 for shape in shapes]))
+    places = np.empty((len(part_of), 2))
+    for part, shape, corner in zip(parts, shapes, corners, strict=True):
+        places[part] = (shape + corner) * [1, -1]
+    return places
+
+
+def _shape(lengths: Any) -> Floats:
+    """One part, from the origin, with twice the room for each agent that a lone one gets."""
+    if (agents := lengths.shape[0]) < 3:
+        return np.array([[0, 0], [0.8, 0]])[:agents]  # A pair lie closer than strangers do.
+    places = _springs(lengths)
+    width, height = np.ptp(places, axis=0)
+    # Solve (scale × width + 1)(scale × height + 1) = area, in a form that allows no height.
+    spare, sides = 2 * agents - 3, width + height
+    scale = 2 * spare / (sides + math.sqrt(sides**2 + 4 * width * height * spare))
+    return np.asarray(scale * (places - places.min(axis=0)))
+
+
+def _pack(sizes: Floats) -> Floats:
+    """The corners of boxes stacked in columns, so that the whole has about a panel's shape."""
+    tallest = max(sizes[:, 1].max(), math.sqrt(sizes.prod(axis=1).sum() / _ASPECT))
+    corners, left, right, depth = [], 0.0, 0.0, 0.0
+    for width, height in sizes:
+        if depth + height > tallest:
+            left, depth = right, 0.0
+        corners.append((left, depth))
+        right, depth = max(right, left + width), depth + height
+    return np.array(corners)
 
 
 def _springs(lengths: Any) -> Floats:

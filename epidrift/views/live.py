@@ -47,14 +47,14 @@ class LiveRun:
 
     @property
     def running(self) -> bool:
-        return self.steps + 1 < len(self._footage.timeline.report_times)
+        return self.steps + 1 < len(self._footage.times)
 
     def step(self) -> None:
         with self._lock:
             if not self.running:
                 return
             self.steps += 1
-            while just_after(self.model.now) < self._footage.timeline.report_times[self.steps]:
+            while just_after(self.model.now) < self._footage.times[self.steps]:
                 self.model.step()
             self._snapshots = [self.model.snapshot, next(self._meanfield)]
             self._prevalence.append(self.model.prevalence)
@@ -62,7 +62,7 @@ class LiveRun:
     def picture(self) -> bytes:
         """The run as it stands, as a PNG."""
         with self._lock:
-            times = self._footage.timeline.report_times[: self.steps + 1]
+            times = self._footage.times[: self.steps + 1]
             self._stage.curves["agents"].set_data(times, self._prevalence)
             self._stage.show(self.model.now, self._footage.shots(self._snapshots))
             png = io.BytesIO()

@@ -9,14 +9,14 @@ from matplotlib.patches import Polygon, Rectangle
 from matplotlib.path import Path
 
 from epidrift.views.footage import Footage, Shot, Survey
+from epidrift.views.labelling import Labels
 from epidrift.views.projection import box_lines, link_strokes, project, silhouette
-from epidrift.views.style import FAINT, HEALTH, INK, MUTED, QUARANTINED, RESOURCE, Keywords, short
+from epidrift.views.style import FAINT, HEALTH, INK, MUTED, QUARANTINED, RESOURCE, Keywords
 from epidrift_core.arrays import Floats
 
 _SHADES_OF_LINK = 10
 _LARGEST_AGENT = 17.0
 _SMALLEST_OUTLINED = 5.0
-_LETTER = 6.8  # Points: the width of a capital in an agent's name.
 _FLATTEST = 0.09
 
 
@@ -57,6 +57,7 @@ class Panel:
         room = 1.2 * span[0] * self._scale / agents if on_a_line else np.sqrt(area / agents)
         # A crowd of dots must cover much of the page, or its colour is lost.
         share = np.interp(np.log10(agents), [2, 4], [0.42, 0.85])
+        share *= 0.7 if labels else 1.0  # Leave room between the dots to write in.
         # Dots that touch should be in contact, as long as they can still be seen.
         reach = max(7.0, 0.6 * self._scale * getattr(footage.scenario.network, "radius", np.inf))
         self._diameter = float(np.clip(min(share * room, reach), 1.2, _LARGEST_AGENT))
@@ -65,14 +66,15 @@ class Panel:
         self._regions = [self._add_region(*rule.region) for rule in footage.confinements]
         self._add_links(area)
         self._add_resource()
-        self._add_agents(labels)
+        self._add_agents()
+        self._labels = Labels(ax, footage.timeline.roster, self._scale) if labels else None
         self.moving: list[Artist] = [
             *(part for region in self._regions for part in region),
             *([] if footage.is_still else [self._links]),
+            *(self._labels.texts if self._labels else []),
             *([self._resource] if self._resource else []),
             self._agents,
             *([self._quarantine] if footage.timeline.has_quarantine else []),
-            *self._names,
         ]
 
     def _add_walls(self) -> None:
@@ -105,23 +107,13 @@ class Panel:
             style: Keywords = {"marker": "D", "ms": 15, "mec": RESOURCE, "mew": 2.2, "zorder": 2.5}
             self._resource = self._ax.plot(*project(position)[:2], **style)[0]
 
-    def _add_agents(self, labels: bool) -> None:
+    def _add_agents(self) -> None:
         outline = min(0.8, self._diameter / 14) if self._diameter >= _SMALLEST_OUTLINED else 0
         self._agents = self._ax.scatter([], [], edgecolors=INK, linewidths=outline, zorder=3)
         self._quarantine = self._ax.scatter([], [], marker="s", color=QUARANTINED, lw=0, zorder=4)
         self._quarantine.set_snap(False)
         # Tiny pale dots would vanish into the page, so those with no outline are darker.
         self._shade = np.array([1, 1, 1, 1] if outline else [0.8, 0.88, 0.95, 1])
-        style: Keywords = {
-            "fontsize": 9,
-            "ha": "center",
-            "parse_math": False,
-            "zorder": 5,
-            "va": "bottom",
-        }
-        paper = {"color": "white", "alpha": 0.75, "pad": 0.3, "lw": 0}
-        names = self._footage.timeline.roster.labels if labels else ()
-        self._names = [self._ax.text(0, 0, short(name), bbox=paper, **style) for name in names]
 
     def show(self, time: float, shot: Shot) -> None:
         for rule, region in zip(self._footage.confinements, self._regions, strict=True):
@@ -131,16 +123,18 @@ class Panel:
             level = min(1.0, shot.resource / (self._survey.resource or 1.0))
             self._resource.set_markerfacecolor(to_rgba(RESOURCE, level))
         self._show_links(shot)
-        self._show_agents(shot)
-        self._show_names(shot)
+        diameters = self._diameters(shot.places[:, 2])
+        self._show_agents(shot, diameters)
+        if self._labels:
+            self._labels.show(shot.places[:, :2], diameters)
 
-    def _show_names(self, shot: Shot) -> None:
-        left, right = self._ax.get_xlim()
-        for name, (across, up, _) in zip(self._names, shot.places, strict=False):
-            name.set_visible(not np.isnan(across))
-            half = _LETTER * len(name.get_text()) / 2 / self._scale
-            across = np.clip(across, left + half, right - half)  # Keep out of the next panel.
-            name.set_position((across, up + (self._diameter / 2 + 2) / self._scale))
+    def _diameters(self, nearness: Floats) -> Floats:
+        """In three dimensions, the nearer are the larger."""
+        if not np.nan_to_num(nearness).any():
+            return np.full(len(nearness), self._diameter)
+        depth = (self._survey.high - self._survey.low).max()
+        growth = np.clip(1 + 1.2 * (nearness - np.nanmean(nearness)) / depth, 0.4, 1.6)
+        return np.asarray(self._diameter * np.sqrt(growth))
 
     def _show_links(self, shot: Shot) -> None:
         first, second, weights = shot.links
@@ -149,14 +143,11 @@ class Panel:
         strokes = link_strokes(shot.places[first, :2], shot.places[second, :2], self._arch)
         self._links.set_paths([_path(strokes[shades == at]) for at in range(_SHADES_OF_LINK)])
 
-    def _show_agents(self, shot: Shot) -> None:
-        present = np.flatnonzero(~np.isnan(shot.places[:, 0]))
-        nearness = shot.places[present, 2]
-        order = present[np.argsort(nearness, kind="stable")]
-        places, areas = shot.places[order], np.full(len(order), self._diameter**2)
-        if nearness.any():  # In three dimensions, the nearer are the larger.
-            depth = (self._survey.high - self._survey.low).max()
-            areas *= np.clip(1 + 1.2 * (places[:, 2] - nearness.mean()) / depth, 0.4, 1.6)
+    def _show_agents(self, shot: Shot, diameters: Floats) -> None:
+        # The infected come last, so that the healthy never hide them.
+        order = np.lexsort((shot.places[:, 2], shot.infected))
+        order = order[shot.present[order]]
+        places, areas = shot.places[order], diameters[order] ** 2
         colors = HEALTH(shot.infected[order].astype(float))
         colors *= self._shade + (1 - self._shade) * shot.infected[order, None].clip(0, 1)
         self._agents.set_offsets(places[:, :2])

@@ -1,6 +1,7 @@
 """Whole figures, of several plots each, for comparisons, policies and stability."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,6 +33,7 @@ from epidrift.views.style import (
     short,
 )
 from epidrift_core.arrays import Floats
+from epidrift_core.diseases import SIQ
 from epidrift_core.result import Result
 
 if TYPE_CHECKING:
@@ -50,6 +52,7 @@ _MEASURES = {
     "extra_healing": "Extra healing",
 }
 _MOST_POINTS = 2000
+_EACH_AGENT = "Each agent's share of time infected"
 
 
 def _sheet(width: float, height: float) -> Sheet:
@@ -58,35 +61,56 @@ def _sheet(width: float, height: float) -> Sheet:
 
 @house_style()
 def comparison_figure(comparison: "Comparison") -> Figure:
-    """Prevalence, the error over time, each agent against the reference, and extinction.
+    """Prevalence, quarantine or the resource, the error, each agent's share, and extinction.
 
     A plot for which the comparison has no numbers is left out.
     """
-    results, plots = comparison.results, _comparison_plots(comparison)
-    rows, columns = (2, 2) if len(plots) == 4 else (1, len(plots))
+    plots = _comparison_plots(comparison)
+    rows, columns = (2, (len(plots) + 1) // 2) if len(plots) > 3 else (1, len(plots))
     figure = _sheet(max(7.0, 4.5 * columns), 0.7 + 3.2 * rows)
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
-    for ax, draw in zip(axes, plots.values(), strict=True):
+    for ax, draw in zip(axes, plots.values(), strict=False):
         draw(comparison, ax=ax)
     _letter(axes, plots)
-    entries = _gather_legends(axes)
-    if "agents" in results:
-        runs = results["agents"].replicates or 1
-        agents = entries[BACKEND_LOOKS["agents"].name]
-        agents.set_label(f"Agents, mean of {runs:,} runs" if runs > 1 else "Agents, one run")
-    add_legend(figure, list(entries.values()), loc="outside lower center", ncols=max(3, 2 * rows))
+    keys = _comparison_keys(comparison, _gather_legends(axes), _EACH_AGENT in plots)
+    if len(axes) > len(plots):
+        axes[-1].set_axis_off()
+        add_legend(axes[-1], keys, loc="center", handlelength=3.5, labelspacing=0.9)
+    else:
+        add_legend(figure, keys, loc="outside lower center", ncols=3, handlelength=3.5)
     return figure
+
+
+def _comparison_keys(
+    comparison: "Comparison", entries: dict[str, Artist], has_markers: bool
+) -> list[Artist]:
+    """Each back end's key shows both its line and its marker."""
+    for backend, result in comparison.results.items():
+        look, runs = BACKEND_LOOKS[backend], result.replicates or 1
+        marker = _MARKERS[backend] if has_markers and backend != comparison.reference else ""
+        label = look.name
+        if backend == "agents":
+            label += f", mean of {runs:,} runs" if runs > 1 else ", one run"
+        entries[look.name] = Line2D([], [], label=label, marker=marker, **look.line)
+    return list(entries.values())
 
 
 def _comparison_plots(comparison: "Comparison") -> dict[str, Callable[..., object]]:
     results = comparison.results.values()
     plots: dict[str, Callable[..., object]] = {"Prevalence": _draw_prevalence}
+
+    def add_series(title: str, field: str, ylabel: str) -> None:
+        if any(getattr(result, field) is not None for result in results):
+            plots[title] = partial(_draw_series, field=field, ylabel=ylabel)
+
+    if isinstance(comparison.scenario.disease, SIQ):
+        add_series("Quarantine", "quarantined_share", "Share quarantined")
+    add_series("Shared resource", "resource", "Level of the resource")
     if comparison.reference and comparison.error_curves["norm_error"].notna().any():
         plots["Error"] = plot_error
         if all(result.has_agents for result in results):
-            plots["Each agent's share of time infected"] = _draw_agents
-    if any(result.extinction_probability is not None for result in results):
-        plots["Extinction"] = _draw_extinction
+            plots[_EACH_AGENT] = _draw_agents
+    add_series("Extinction", "extinction_probability", "Chance that no one is infected")
     return plots
 
 
@@ -124,6 +148,7 @@ def _draw_agents(comparison: "Comparison", ax: Axes) -> None:
         many = len(truth) > _MOST_POINTS
         sns.scatterplot(x=truth, y=values, s=size, linewidth=0, rasterized=many, ax=ax, **look)
     ax.axline((truth[0], truth[0]), slope=1, color=MUTED, linewidth=0.8, zorder=0.9)
+    ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])
     dress(ax, BACKEND_LOOKS[comparison.reference].name, "Other back ends (line: equal)")
 
 
@@ -131,16 +156,16 @@ def _time_infected(result: Result) -> Floats:
     return np.asarray(np.trapezoid(result.infected, result.times, axis=0) / result.times[-1])
 
 
-def _draw_extinction(comparison: "Comparison", ax: Axes) -> None:
+def _draw_series(comparison: "Comparison", ax: Axes, field: str, ylabel: str) -> None:
     for backend, result in comparison.results.items():
-        if result.extinction_probability is not None:
-            _draw_curve(ax, result.times, result.extinction_probability, BACKEND_LOOKS[backend])
+        if (values := getattr(result, field)) is not None:
+            _draw_curve(ax, result.times, values, BACKEND_LOOKS[backend])
     from_zero(ax)
-    dress(ax, "Time", "Chance that no one is infected")
+    dress(ax, "Time", ylabel)
 
 
 def _letter(axes: Iterable[Axes], titles: Iterable[str]) -> None:
-    for letter, ax, title in zip("abcd", axes, titles, strict=False):
+    for letter, ax, title in zip("abcde", axes, titles, strict=False):
         ax.set_title(f"({letter}) {title}", loc="left", fontsize=11)
 
 

@@ -71,7 +71,8 @@ class Stage:
         self._badge = self._text(
             self._width - _EDGE - 0.1, level, ha="right", color="white", fontsize=12, bbox=badge
         )
-        self._moving += [self._clock, self._badge]
+        self._presence = self._text(3.4, level, fontsize=11)
+        self._moving += [self._clock, self._presence, self._badge]
 
     def _add_panels(self, labels: bool) -> float:
         """Lay them out in the grid that makes them largest, and give the height of its foot."""
@@ -182,6 +183,7 @@ class Stage:
         """Move everything to one time."""
         footage = self._footage
         self._clock.set_text(f"Time {_clock_face(time, footage.timeline.until)}")
+        self._presence.set_text(_presence(shots[0]))
         kinds = [rule.kind for rule in footage.lockdowns if footage.in_force(rule, time)]
         names = ", ".join(dict.fromkeys(kinds)).replace("_", " ")
         self._badge.set(text=f"Lockdown: {names}", visible=bool(kinds), parse_math=False)
@@ -238,6 +240,14 @@ def _clock_face(time: float, duration: float) -> str:
     """With a fixed number of decimals, so that the digits do not dance."""
     decimals = max(0, 3 - math.floor(math.log10(duration)))
     return f"{time:,.{decimals}f} of {duration:,.10g}"
+
+
+def _presence(shot: Shot) -> str:
+    """Those who are away are not drawn, so the percentages would seem to belie the picture."""
+    present, agents = int(shot.present.sum()), len(shot.places)
+    if present == agents:
+        return ""
+    return f"{present:,} of {agents:,} agents present. Percentages are of all {agents:,}."
 
 
 def _reading(shot: Shot, word: str) -> str:

@@ -108,6 +108,42 @@ def test_the_comparison_figure_leaves_out_plots_that_would_be_empty(fading, back
     assert len(ed.compare(fading, backends=backends).plot().axes) == plots
 
 
+def test_the_comparison_figure_has_the_markers_in_its_legend_and_room_between_ticks(comparison):
+    figure = comparison.plot()
+    assert [line.get_marker() for line in figure.legends[0].get_lines()[:4]] == ["", "o", "^", "D"]
+    figure.axes[2].set_xlim(0.187, 0.38)
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[2].get_xticklabels()]
+    assert all(box.padded(10).count_overlaps(boxes) == 1 for box in boxes)
+
+
+@pytest.mark.parametrize(
+    ("disease", "title", "expected"),
+    [
+        (
+            ed.SIQ(infection_rate=0.0, quarantine_rate=1.0, release_rate=0.0),
+            "(b) Quarantine",
+            lambda times: 1 - np.exp(-times),
+        ),
+        (
+            ed.SIWS(
+                infection_rate=0.0,
+                healing_rate=1.0,
+                resource=ed.Resource(decay_rate=0.5, initial=2.0, exposure=0.0, shedding=0.0),
+            ),
+            "(b) Shared resource",
+            lambda times: 2 * np.exp(-times / 2),
+        ),
+    ],
+)
+def test_the_comparison_figure_shows_quarantine_and_the_resource(fading, disease, title, expected):
+    figure = ed.compare(fading.replace(disease=disease), replicates=5).plot()
+    assert figure.axes[1].get_title("left") == title
+    drawn = curves(figure.axes[1])
+    assert drawn["Mean field"] == pytest.approx(expected(np.linspace(0, 2, 9)), abs=1e-4)
+    assert "Agents, mean of 5 runs" in texts(figure)
+
+
 def test_the_legend_covers_no_curve(comparison, ax):
     ed.plot_prevalence(comparison, ax=ax).figure.draw_without_rendering()
     highest = ax.transData.transform((0, ax.dataLim.y1))[1]

@@ -38,6 +38,15 @@ def test_agents_who_never_meet_still_get_places_of_their_own(agents):
     assert len(np.unique(places.round(3), axis=0)) == agents
 
 
+@pytest.mark.parametrize(
+    "strays", [nx.empty_graph(24), nx.Graph(np.kron(np.eye(8), [[0, 1], [1, 0]]))]
+)
+def test_strays_leave_most_of_the_panel_to_the_connected_part(strays):
+    places = network_layout(on(nx.disjoint_union(nx.gnp_random_graph(50, 0.3, seed=0), strays)))
+    assert np.ptp(places[:50], axis=0).prod() > 0.6 * np.ptp(places, axis=0).prod()
+    assert places[50:, 0].min() > places[:50, 0].max()
+
+
 def test_the_layout_ignores_the_listed_order_the_seed_and_the_policy():
     graph, backwards = nx.karate_club_graph(), nx.Graph()
     backwards.add_nodes_from(reversed(list(graph)))

@@ -163,6 +163,40 @@ def test_the_stochastic_panel_is_the_run_with_that_seed():
     assert (shown[::3] == ed.run(scenario, "agents", replicates=1, seed=5).infected).all()
 
 
+@pytest.mark.parametrize("network", [None, np.ones((9, 9)) / 5])
+def test_a_short_video_has_the_whole_curve_of_the_run_in_its_panels(network):
+    scenario = ed.example("bouncing")
+    scenario = scenario if network is None else scenario.replace(network=network)
+    times = footage.frame_times(scenario, 4, 250)  # Two of them fall between reports.
+    film = footage.Footage(scenario, times, ["agents"], seed=5)
+    curve, stops = np.array(film.survey().prevalence["agents"]), film.timeline.report_times
+    run = ed.run(scenario, "agents", replicates=1, seed=5)
+    assert len(set(curve)) > 2
+    assert curve[np.isin(stops, run.times)] == pytest.approx(run.prevalence)
+    assert curve[np.isin(stops, times)].tolist() == [shot.infected.mean() for (shot,) in film]
+
+
+def test_the_healthy_never_hide_the_infected(tmp_path):
+    motion = ed.Bouncing(box=[10, 10], positions=[[5, 5]] * 3, speed=0.0)
+    scenario = walkers(network=ed.Proximity(motion=motion, radius=1.0, frame=1.0))
+    frame = still(scenario, 0, tmp_path, backends="agents")
+    assert near(frame[boxes(frame)[0](5, 5)], style.INFECTED)
+
+
+def test_labels_in_a_crowd_touch_neither_agents_nor_each_other():
+    places = np.vstack([np.random.default_rng(0).uniform(3, 7, (60, 2)), [[9, 1]]])
+    motion = ed.Bouncing(box=[10, 10], positions=places, speed=0.0)
+    scenario = walkers(network=ed.Proximity(motion=motion, radius=1.0, frame=6.0))
+    panel = ed.snapshot(scenario, 0, backends="agents", labels=True).axes[0]
+    written = {t.get_text(): t.get_window_extent() for t in panel.texts if t.get_visible()}
+    assert "60" in written
+    assert 10 < len(written) < 61
+    centres = panel.transData.transform(places)
+    for box in written.values():
+        assert box.count_overlaps(list(written.values())) == 1
+        assert box.padded(4).count_contains(centres) == 0
+
+
 def test_with_feedback_on_motion_each_panel_has_its_own_places():
     rule = ed.Confine(region=[[0, 0], [1, 1]], select="infected", threshold=0.01, start=4)
     scenario = walkers(ed.SIS(infection_rate=0.0, healing_rate=1.0), interventions=[rule])
@@ -197,6 +231,9 @@ def test_agents_who_are_away_are_not_drawn(tmp_path):
     red = [near(frame[:385], style.INFECTED).sum() for frame in decode(video)]
     assert red[0] > 300
     assert red[1:] == [0, 0]
+    for time, expected in [(0, []), (3, ["1 of 2 agents present. Percentages are of all 2."])]:
+        texts = [text.get_text() for text in ed.snapshot(scenario, time, backends="agents").texts]
+        assert [text for text in texts if "present" in text] == expected
 
 
 def test_ten_thousand_agents_show_where_the_epidemic_is(tmp_path):
