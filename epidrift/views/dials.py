@@ -80,7 +80,8 @@ def _scaled(rate: RateValue, factor: float) -> Any:
     if isinstance(rate, Schedule):
         return rate.replace(values=[_scaled(value, factor) for value in rate.values])
     if isinstance(rate, Spec):  # Every field of a table by label, or of a distribution, is a rate.
-        return rate.replace(**{key: _times(value, factor) for key, value in rate})
+        keys = type(rate).model_fields
+        return rate.replace(**{key: _times(getattr(rate, key), factor) for key in keys})
     return _times(rate, factor)
 
 
