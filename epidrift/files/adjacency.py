@@ -19,6 +19,11 @@ from epidrift_core.labels import Label
 _MOST_TITLE_ROWS = 20
 # Up to this size, a square of numbers has the shape of an edge list too.
 _WIDEST_EDGE_LIST = 3
+_MARK = re.compile(r"(?i)[x×✓✔*+•-]|yes|no|true|false")
+_ONLY_NUMBERS = (
+    "The cells of an adjacency table must be numbers: write 1 for a contact, and 0 or a blank "
+    "for none."
+)
 _SAME_LABELS = "Give the rows and the columns of an adjacency table the same labels."
 
 
@@ -77,7 +82,8 @@ def find_square(cells: Table, insist: bool, header: bool | None) -> Square | Non
         width = len(cells.without_empty_columns().columns)
         raise ScenarioError(
             f"{cells.origin} has {len(cells)} rows and {width} columns, and is not an adjacency "
-            f"table, which has a row and a column for each agent. {_SAME_LABELS}"
+            f"table, which has a row and a column for each agent, and numbers in its cells. "
+            f"{_SAME_LABELS}"
         )
     return square
 
@@ -131,6 +137,8 @@ def _two_sided(body: Table, side: Column) -> Square | None:
     if len(set(texts)) < len(texts) or not all(texts) or (len(texts) == 1 and side.name):
         return None
     column_of = _columns_by_label(texts, others)
+    if len(column_of) == len(texts) > 1 and not NUMBER.fullmatch(side.name):
+        _refuse_marks(body, [column_of[text] for text in texts])
     if 2 * len(column_of) <= len(texts) or not _are_numbers(list(column_of.values())):
         return None
     if NUMBER.fullmatch(side.name) and (len(others) != len(texts) or side is not body.columns[0]):
@@ -169,6 +177,8 @@ def _one_sided(body: Table, headings: list[str] | None, insist: bool) -> Square 
     size = len(body)
     has_side = headings is None and len(body.columns) == size + 1
     values = replace(body, columns=body.columns[has_side:])
+    if len(values.columns) == size > 2 and all(own.mostly(_MARK) for own in values.columns):
+        _refuse_marks(body, values.columns)
     if len(values.columns) != size or not _are_numbers(values.columns):
         return None
     texts = [body.columns[0][row] for row in range(size)] if has_side else headings
@@ -177,6 +187,16 @@ def _one_sided(body: Table, headings: list[str] | None, insist: bool) -> Square 
     if size <= _WIDEST_EDGE_LIST and not insist and not _is_small_matrix(values, texts is None):
         return None
     return Square(values, None if texts is None else unique_labels(texts, body.origin))
+
+
+def _refuse_marks(body: Table, columns: list[Column]) -> None:
+    """Refuse a table that has the shape of an adjacency table, but ticks or words in its cells."""
+    if _are_numbers(columns):
+        return
+    for place, column in enumerate(columns):
+        column = _without_dash(column, place)
+        is_mark = np.array([bool(text) and not NUMBER.fullmatch(text) for text in column.texts])
+        body.refuse(column, is_mark[column.codes], f"is not a number. {_ONLY_NUMBERS}")
 
 
 def _are_numbers(columns: list[Column]) -> bool:

@@ -1,9 +1,10 @@
 """The matrix in a NumPy, MATLAB or Matrix Market file. Nothing is ever unpickled."""
 
+import functools
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ _FORMS = {
     ".mat": "a MATLAB file",
     ".mtx": "Matrix Market",
 }
+_load = functools.partial(np.load, allow_pickle=False)
 _SPARSER = "Save it as a sparse matrix or an edge list."
 
 
@@ -29,8 +31,15 @@ def holds_arrays(content: Content) -> bool:
 
 def read_array(content: Content, variable: str | None) -> tuple[str, Any]:
     """A name for messages, and a two-dimensional array, dense or sparse."""
+    if not content.data:
+        raise ScenarioError(f"{content.name} is empty. Export it again.")
     with parsing(content.name, _FORMS.get(content.suffix, "Matrix Market")):
         arrays = dict(_arrays(content))
+    if not arrays:
+        raise ScenarioError(
+            f"{content.name} holds no array of numbers. Save the matrix itself, and not text or "
+            "a cell array."
+        )
     if "" in arrays and variable is not None:
         raise ScenarioError(f"{content.name} holds just one array. Remove it.", "variable")
     tables = [name for name, array in arrays.items() if array.ndim == 2 and min(array.shape) > 1]
@@ -38,6 +47,11 @@ def read_array(content: Content, variable: str | None) -> tuple[str, Any]:
         list(arrays) if variable else tables or [*arrays], variable, "variable", content.name
     )
     origin, array = f"{content.name} ({name})" if name else content.name, arrays[name]
+    if array.dtype.hasobject:
+        raise ScenarioError(
+            f"{origin} holds Python objects, which are never loaded, as that could run code. Save "
+            "array.astype(float), or use scipy.sparse.save_npz for a sparse matrix."
+        )
     if array.ndim != 2 or array.dtype.kind not in "biufU" or not min(array.shape):
         raise ScenarioError(
             f"{origin} has the shape {array.shape} and the type {array.dtype}. "
@@ -57,12 +71,22 @@ def _arrays(content: Content) -> Iterator[tuple[str, Any]]:
         yield "", _matrix_market(content)
     elif not content.data.startswith((b"\x93NUMPY", b"PK")):
         raise ValueError("it does not start like one")
-    elif isinstance(loaded := np.load(io.BytesIO(content.data), allow_pickle=False), np.ndarray):
-        yield "", loaded
-    elif {"format", "shape", "data"} <= set(loaded):
+    elif not content.data.startswith(b"PK"):
+        yield "", _unless_objects(_load, io.BytesIO(content.data))
+    elif {"format", "shape", "data"} <= set(loaded := _load(io.BytesIO(content.data))):
         yield "", _checked(sparse.load_npz(io.BytesIO(content.data)))
     else:
-        yield from loaded.items()
+        yield from ((name, _unless_objects(loaded.get, name)) for name in loaded)
+
+
+def _unless_objects(load: Callable[[Any], Any], source: Any) -> Any:
+    """An empty stand-in for an array of objects, so that the arrays beside it can be read."""
+    try:
+        return np.asarray(load(source))
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
+        return np.empty(0, dtype=object)
 
 
 def _checked(matrix: Any) -> Any:
@@ -128,5 +152,9 @@ def _matlab_hdf5(content: Content) -> Iterator[tuple[str, Any]]:
                 parts = tuple(values(item[part]) for part in ("data", "ir", "jc"))
                 shape = (int(item.attrs["MATLAB_sparse"]), len(parts[2]) - 1)
                 yield name, _checked(sparse.csc_array(parts, shape=shape))
-            elif isinstance(item, h5py.Dataset) and item.attrs.get("MATLAB_class") != b"char":
+            elif (
+                isinstance(item, h5py.Dataset)
+                and item.attrs.get("MATLAB_class") != b"char"
+                and item.dtype.kind not in "OS"  # Neither a cell array nor text.
+            ):
                 yield name, values(item).T

@@ -5,9 +5,37 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from epidrift_core.errors import ScenarioError
+
+
+@dataclass
+class Ledger:
+    """The files that one command has read and written."""
+
+    read: set[Path] = field(default_factory=set)
+    written: set[Path] = field(default_factory=set)
+
+
+_ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
+
+
+@contextmanager
+def keeping_ledger() -> Iterator[None]:
+    """Within this block, no write may replace a file that was read."""
+    token = _ledger.set(Ledger())
+    try:
+        yield
+    finally:
+        _ledger.reset(token)
+
+
+def ledger() -> Ledger:
+    """The ledger that is being kept, or else a blank one."""
+    return _ledger.get() or Ledger()
 
 
 @contextmanager
@@ -16,6 +44,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(path).expanduser()
     if target.is_dir():
         raise ScenarioError(f"{target} is a folder. Give the name of a file to write.")
+    _spare_inputs(target)
     if target.exists() and not target.is_file():
         yield target  # A pipe or a device, such as /dev/stdout, must not be replaced.
         return
@@ -40,6 +69,7 @@ def atomic_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
         for file, target in moves.items():
             if target.is_dir():
                 raise ScenarioError(f"{target} is a folder. Move it, or write somewhere else.")
+            _spare_inputs(target)
             target.parent.mkdir(parents=True, exist_ok=True)
             _flush(file)
         for file, target in moves.items():
@@ -63,6 +93,11 @@ def _staging(folder: Path) -> Iterator[Path]:
         shutil.rmtree(staging, ignore_errors=True)
 
 
+def _spare_inputs(target: Path) -> None:
+    if target.resolve() in ledger().read:
+        raise ScenarioError(f"{target} is an input, and would be lost. Write somewhere else.")
+
+
 def _flush(file: Path) -> None:
     """Reach the disk before the move, so that a power cut cannot leave an empty file."""
     with file.open("r+b") as stream:
@@ -74,3 +109,4 @@ def _move(file: Path, target: Path) -> None:
     if target.exists():
         shutil.copymode(target, file)
     file.replace(target)
+    ledger().written.add(target)

@@ -35,12 +35,14 @@ class Column:
         texts: Trimmed, and each in use. One text may be there more than once.
         number: Where the column is in its file, counted from 1.
         name: Its heading, or "".
+        unit: Its cell in a row of units, or "".
     """
 
     codes: Ints
     texts: Texts
     number: int
     name: str = ""
+    unit: str = ""
 
     @classmethod
     def of(cls, values: Any, number: int, name: str = "") -> Self:

@@ -13,7 +13,7 @@ from epidrift.files.positions import contact_columns
 from epidrift.files.roles import Roles, describe, warn_of_numbers
 from epidrift.files.tables import Data, read_table
 from epidrift.files.telling import counted
-from epidrift.files.times import read_durations, read_times, with_dates
+from epidrift.files.times import Times, read_durations, read_times, with_dates
 from epidrift_core.arrays import Floats, Ints
 from epidrift_core.errors import ScenarioError
 from epidrift_core.labels import Label
@@ -36,6 +36,7 @@ def read_contacts(
     target: ColumnKey = None,
     end: ColumnKey = None,
     duration: ColumnKey = None,
+    duration_unit: str | float | None = None,
     weight: ColumnKey = None,
     distance: ColumnKey = None,
     radius: float | None = None,
@@ -61,6 +62,8 @@ def read_contacts(
         target: The column of the other.
         end: The column of when each contact ends.
         duration: The column of how long each lasts.
+        duration_unit: Its unit, in place of any that its heading names: "ms", "s", "min", "h",
+            "days" or "weeks", or how many of the time column's units make one.
         weight: The column of weights, which are otherwise 1.
         distance: The column of distances, which become weights as in a proximity network.
         radius: With distances, agents this far apart have no contact.
@@ -76,10 +79,12 @@ def read_contacts(
     roles = Roles(columns | {"weight": weight, "distance": distance})
     table = read_table(path, roles.is_heading, keys)
     found = with_dates(
-        table, _without_rivals(table, contact_columns(table, roles, resolution), roles)
+        table, _without_rivals(table, contact_columns(table, roles, resolution), roles), date_format
     )
     _check_lengths(table, found, resolution)
-    starts, ends, span = _spans(table, found, date_format, day_first)
+    columns_of_times = [found[role] for role in ("time", "end") if role in found]
+    times = read_times(table, columns_of_times, date_format, day_first)
+    starts, ends = times.columns[0], _ends(table, found, times, duration_unit)
     agents, places = read_agents(table, [found["source"], found["target"]], labels)
     reach = {"radius": radius, "kernel": kernel, "length_scale": length_scale}
     weights = _weights(table, found, reach)
@@ -97,7 +102,7 @@ def read_contacts(
         directed=directed,
         repeat_every=repeat_every,
     )
-    describe(table, found, *_facts(contacts, span))
+    describe(table, found, *_facts(contacts, times))
     return contacts
 
 
@@ -131,16 +136,19 @@ def _check_lengths(table: Table, found: dict[str, Column], resolution: float | N
         )
 
 
-def _spans(
-    table: Table, found: dict[str, Column], date_format: str | None, day_first: bool | None
-) -> tuple[Floats, Floats | None, str]:
-    columns = [found[role] for role in ("time", "end") if role in found]
-    (starts, *rest), span = read_times(table, columns, date_format, day_first)
+def _ends(
+    table: Table, found: dict[str, Column], times: Times, duration_unit: str | float | None
+) -> Floats | None:
+    starts, *rest = times.columns
     if "duration" in found:
-        return starts, starts + read_durations(table, found["duration"]), span
+        return starts + read_durations(table, found["duration"], times, duration_unit)
+    refuse_keys(
+        {"duration_unit": duration_unit},
+        f"{table.origin}, as no column was taken for the `duration`",
+    )
     if rest:
         table.refuse(found["end"], rest[0] < starts, "is before the contact starts. Mend it.")
-    return starts, rest[0] if rest else None, span
+    return rest[0] if rest else None
 
 
 def _weights(table: Table, found: dict[str, Column], reach: dict[str, Any]) -> Floats | None:
@@ -169,16 +177,20 @@ def _canonical_order(starts: Floats, places: list[Ints], *others: Floats | None)
     return order
 
 
-def _facts(contacts: Contacts, span: str) -> list[str]:
+def _facts(contacts: Contacts, times: Times) -> list[str]:
     ends = contacts.times + (contacts.resolution or 0) if contacts.ends is None else contacts.ends
     length = (ends.max() - contacts.times[0]) / contacts.time_unit
     instants = int((ends == contacts.times).sum())
+    lengths = ends - contacts.times
+    extremes = " to ".join(dict.fromkeys(f"{own:.6g}" for own in (lengths.min(), lengths.max())))
+    lasting = f"lasting {extremes} {times.unit.name if times.unit else ''}".strip()
     own = int((contacts.pairs[:, 0] == contacts.pairs[:, 1]).sum())
     return [
         counted(len(contacts.labels or ()), "agent"),
         counted(len(contacts.times), "contact"),
+        lasting,
         f"{instants:,} of no length and so of no effect" if instants else "",
         f"{own:,} of an agent with itself" if own else "",
-        f"{span} ({length:.6g} in the model's time)",
+        f"{times.span} ({length:.6g} in the model's time)",
         "directed (the source infects the target)" if contacts.directed else "undirected",
     ]

@@ -12,7 +12,9 @@ from epidrift.files.telling import counted, warn
 from epidrift_core.errors import ScenarioError, shown
 
 _SEARCHED_ROWS = 50
-_UNIT = re.compile(r"|-|[(\[].*[)\]]|(1/)?(ms|s|sec|min|h|d|days?|[mck]?m)")
+_UNIT = re.compile(
+    r"|-|[(\[].*[)\]]|(1/)?(ms|s|secs?|seconds|mins?|minutes|h|hours|d|days?|[mck]?m)"
+)
 TOTALS = ("total", "totals", "grand total", "sum")
 
 
@@ -144,7 +146,9 @@ def _without_units(table: Table) -> Table:
     ]
     if len(table) < 3 or not under_numbers or not all(map(_UNIT.fullmatch, cells)):
         return table
-    return table.take(slice(1, None), f"skipped the units on {table.unit} {table.lines[0]}")
+    columns = [replace(own, unit=cell) for own, cell in zip(table.columns, cells, strict=True)]
+    remark = f"skipped the units on {table.unit} {table.lines[0]}"
+    return replace(table, columns=columns).take(slice(1, None), remark)
 
 
 def _without_repeated_header(table: Table) -> Table:

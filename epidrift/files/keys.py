@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Literal, ParamSpec, TypeAlias, TypedDict, TypeVar
 
+from epidrift.files.time_units import UNITS
 from epidrift_core.errors import ScenarioError, shown, suggest
 from epidrift_core.fields import checked, non_negative, positive, whole
 from epidrift_core.labels import unique_labels
@@ -59,6 +60,10 @@ def _one_of(*choices: str) -> Callable[[Any], None]:
     return check
 
 
+def _unit(value: Any) -> None:
+    (_one_of(*UNITS) if isinstance(value, str) else positive)(value)
+
+
 _COLUMNS = "source target weight time end duration distance agent x y z value state probability"
 _CHECKS: dict[str, Callable[[Any], object]] = {
     **dict.fromkeys([*_COLUMNS.split(), "infected", "quarantined"], _column),
@@ -66,6 +71,7 @@ _CHECKS: dict[str, Callable[[Any], object]] = {
     **dict.fromkeys(["header", "fill_down", "directed", "self_weights", "day_first"], _flag),
     **dict.fromkeys(["resolution", "time_unit", "repeat_every", "max_gap"], positive),
     **dict.fromkeys(["radius", "length_scale"], positive),
+    "duration_unit": _unit,
     "default": non_negative,
     "labels": unique_labels,
     "separator": _separator,

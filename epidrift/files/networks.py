@@ -173,7 +173,13 @@ class _Request:
 
     def _edges(self, edges: Edges, found: dict[str, Column]) -> _Read:
         if self.roles.given["weight"] is None:
-            warn_of_numbers(edges.table, found, "weight", "every edge has weight 1")
+            is_count = self.duplicates == "sum"
+            so = (
+                "each edge's weight is its number of rows"
+                if is_count
+                else "every edge has weight 1"
+            )
+            warn_of_numbers(edges.table, found, "weight", so)
         weights, remark = edges.matrix(self.duplicates)
         return _Read(
             weights, edges.labels, edges.table, found, "the source infects the target", remark

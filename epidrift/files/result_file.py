@@ -52,6 +52,10 @@ def save_result(result: core.Result, path: FilePath) -> None:
     """
     if not isinstance(result, core.Result):
         raise ScenarioError(f"{shown(result)} is not a Result. Use save_result(result, path).")
+    if str(path).lower().endswith((".csv", ".toml", ".xlsx")):
+        raise ScenarioError(
+            f"{path} would hold NetCDF. Name it .nc, or use ed.write_csv for a table."
+        )
     store = Store()
     attributes = _attributes(result) | {"scenario": _scenario_text(result.scenario, store, path)}
     if result._replay is not None:
@@ -95,13 +99,25 @@ def load_result(path: FilePath) -> Result:
         if stream.read(4) != b"\x89HDF":
             raise _not_a_result(name)
         with h5netcdf.File(stream, "r", decode_vlen_strings=True) as file:
-            if file.attrs.get("format") != FORMAT:
+            if str(file.attrs.get("format")) != FORMAT:
                 raise _not_a_result(name)
-            check_version(file.attrs["format_version"], FORMAT_VERSION, name)
+            if not isinstance(version := file.attrs.get("format_version"), int | np.integer):
+                raise ValueError(f"its format_version is {shown(version)}")
+            check_version(version, FORMAT_VERSION, name)
+            _require_parts(file)
             variables = [*file.variables.values(), *file[_BULK].variables.values()]
             size = sum(8.0 * np.prod(variable.shape, dtype=float) for variable in variables)
             require_memory(size, f"Reading {name}", "Open it with xarray, which reads parts.")
             return Result(**_read_numbers(file), **_read_facts(file), **_read_scenarios(file, name))
+
+
+def _require_parts(file: Any) -> None:
+    parts = {*file.attrs, *file.variables, *file.groups}
+    needed = ("backend", "scenario", "notes", "versions", "time", "agent")
+    if missing := [
+        part for part in (*needed, "prevalence", *_ESTIMATES, _BULK) if part not in parts
+    ]:
+        raise ValueError(f"it lacks {', '.join(missing)}")
 
 
 def _not_a_result(name: str) -> ScenarioError:

@@ -16,7 +16,10 @@ _WHO = (
 )
 _ID = f"{_WHO}?(id|name|label|no|number)?"
 _AT = "(time|date|datetime|timestamp)?"
-_IN = "(s|sec|secs|seconds|ms|min|mins|minutes|h|hours|days|m|cm|mm|km|px|metres|meters|utc)?"
+_IN = (
+    "((in)?(s|secs?|seconds|ms|milliseconds|mins?|minutes|h|hrs?|hours|days|weeks"
+    "|m|cm|mm|km|px|metres|meters|utc))?"
+)
 _AXIS = "(pos|position|coord|center|centre|loc)?{0}(pos|position|coord|coordinate)?" + _IN
 
 # For each role, patterns for its headings. A later pattern counts only if no earlier one matches.

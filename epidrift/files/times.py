@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from epidrift.files.cells import Column, Table
+from epidrift.files.cells import NUMBER, Column, Table
 from epidrift.files.keys import refuse_keys
-from epidrift.files.numbers import read_amounts, read_numbers
+from epidrift.files.numbers import parse_numbers, read_amounts, read_numbers
 from epidrift.files.roles import plain_name
 from epidrift.files.telling import warn
+from epidrift.files.time_units import MINUTE, SECOND, UNITS, Unit, conversion, named_unit
 from epidrift_core.arrays import Floats
 from epidrift_core.errors import ScenarioError, shown
 
@@ -20,16 +21,28 @@ _CLOCK = re.compile(r"(?:(\d+) days? )?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T,\s]+(.*))?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?:[T,\s]+(.*))?")
 _MONTH_NAME = re.compile(r"(?i)(?=.*\b\d{4}\b).*(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec).*")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# Excel's 14-Mar-24.
+_SHORT_NAMED = re.compile(
+    rf"(?i)(\d\d?)([-/ ]?)({'|'.join(_MONTHS)})[a-z]*\2(\d\d)(?:[T,\s]+(.*))?"
+)
+_MINUTES_AND_SECONDS = re.compile(r"(?i)(?<![a-z:])m(m|in)?:s")
+_HOURS_AND_MINUTES = re.compile(r"(?i)(h|hrs?|hours?):m")
 _ZONE = re.compile(r":\d\d(?:[.,]\d+)?\s*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
 _BLOCK = 200_000
 
 
 class Times(NamedTuple):
-    """One array for each column that was read, and the span of them all in words."""
+    """One array for each column that was read, the span of them all in words, and their unit.
+
+    `is_calendar` says that they were dates or clock times, and not plain numbers.
+    """
 
     columns: list[Floats]
     span: str
+    unit: Unit | None
+    is_calendar: bool
 
 
 def read_times(
@@ -38,13 +51,15 @@ def read_times(
     """Read columns on one scale. Dates count seconds from the earliest of them."""
     if date_format is not None:
         refuse_keys({"day_first": day_first}, "dates that have a `date_format`")
-    if date_format is not None or all(map(is_dated, columns)):
+    if date_format is not None or is_dated(columns[0]):
         return _dates(table, columns, date_format, day_first)
-    if columns[0].mostly(_CLOCK):
+    is_clock = columns[0].mostly(_CLOCK)
+    unit = SECOND if is_clock else named_unit(columns[0])
+    if is_clock:
         refuse_keys({"day_first": day_first}, "clock times")
-        values, unit = [_clock_seconds(table, column) for column in columns], " s"
+        values = [_clock_seconds(table, column) for column in columns]
     else:
-        values, unit = [read_numbers(table, column) for column in columns], ""
+        values = [_plain_times(table, column, unit) for column in columns]
         refuse_keys({"day_first": day_first}, "times that are numbers")
         if "date" in columns[0].name.lower():
             warn(
@@ -52,32 +67,84 @@ def read_times(
                 f"{columns[0]} was read as plain numbers. For dates, set `date_format`.",
             )
     first, last = min(map(np.min, values)), max(map(np.max, values))
-    return Times(values, f"times {first:.15g} to {last:.15g}{unit}")
+    return Times(
+        values,
+        f"times {first:.15g} to {last:.15g}{f' {unit.name}' if unit else ''}",
+        unit,
+        is_clock,
+    )
 
 
-def read_durations(table: Table, column: Column) -> Floats:
-    return _clock_seconds(table, column) if column.mostly(_CLOCK) else read_amounts(table, column)
+def _plain_times(table: Table, column: Column, unit: Unit | None) -> Floats:
+    if not column.mostly(NUMBER) and np.isnan(parse_numbers(table, column)).all():
+        problem = "is not a number, or a date of a known form. Mend it, or set `date_format`."
+        table.refuse(column, ~column.holds(""), problem)
+    fix = "Name the unit in both headings, as in 'start (s)' and 'end (s)'."
+    return read_numbers(table, column) * conversion(table, column, named_unit(column), unit, fix)
+
+
+def read_durations(table: Table, column: Column, times: Times, given: str | float | None) -> Floats:
+    """Each row's length in the unit of `times`. `given` is the user's `duration_unit`."""
+    is_clock = column.mostly(_CLOCK)
+    values = _clock_seconds(table, column) if is_clock else read_amounts(table, column)
+    if given is not None and not isinstance(given, str):
+        return values * given
+    fix = "Set `duration_unit` to how many of the times' units make one of the duration's."
+    if given and is_clock:
+        refuse_keys({"duration_unit": given}, f"lengths such as {shown(column[0])}")
+    if given and times.unit is None:
+        raise ScenarioError(
+            f"the times in {table.origin} name no unit. Put one in their heading, as in "
+            "'time (s)', or give a number: how many of their units make one of the duration's.",
+            "duration_unit",
+        )
+    own = UNITS[given] if given else SECOND if is_clock else named_unit(column)
+    if own is None and times.is_calendar:
+        warn(
+            table.origin,
+            f"{column} names no unit, and was read as seconds. "
+            'Set duration_unit = "s", "min", "h" or "days".',
+        )
+    return values * conversion(table, column, own, times.unit, fix)
 
 
 def is_dated(column: Column) -> bool:
-    return any(column.mostly(pattern) for pattern in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME))
+    return any(map(column.mostly, (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME, _SHORT_NAMED)))
 
 
-def with_dates(table: Table, found: dict[str, Column]) -> dict[str, Column]:
+def with_dates(
+    table: Table, found: dict[str, Column], date_format: str | None
+) -> dict[str, Column]:
     """Join clock times to their dates, where those have a column of their own."""
     clocks = [role for role in ("time", "end") if role in found and found[role].mostly(_CLOCK)]
     others = [column for column in table.columns if column not in found.values()]
     dates = list(filter(is_dated, others)) if clocks else []
     days = [column for column in others if plain_name(column.name) in ("day", "date")]
+    if clocks and date_format is not None:
+        dates = dates or days
+    if not clocks:
+        _warn_of_idle_dates(table, found["time"], days)
     if len(dates) > 1 or (clocks and days and not dates):
         raise ScenarioError(
             f"{table.origin} has clock times in {found[clocks[0]]}, and it is unclear how they go "
-            f"with {(dates or days)[-1]}. Put each date and its time in one column."
+            f"with {(dates or days)[-1]}. Put each date and its time in one column, or set "
+            '`date_format` for the two together, as in "%d-%b-%y %H:%M".'
         )
     if not dates:
         return found
     joined = {role: _side_by_side(dates[0], found[role]) for role in clocks}
     return found | {"date": dates[0]} | joined
+
+
+def _warn_of_idle_dates(table: Table, time: Column, days: list[Column]) -> None:
+    """Small numbers beside dates may start again each day, as hours do."""
+    dates = [column for column in days if is_dated(column) and len(set(column.sample)) > 1]
+    if dates and time.mostly(re.compile(r"\d{1,5}([.,]\d*)?")):
+        warn(
+            table.origin,
+            f"{time} holds plain numbers, so the dates in {dates[0]} are not used. If the numbers "
+            "start again each day, write them as clock times, such as 14:30.",
+        )
 
 
 def _side_by_side(date: Column, clock: Column) -> Column:
@@ -101,7 +168,12 @@ def _seconds(text: str) -> float:
 def _clock_seconds(table: Table, column: Column) -> Floats:
     seconds: Floats = np.array([_seconds(text) for text in column.texts.tolist()])[column.codes]
     table.refuse(column, np.isnan(seconds), "is not a time such as 14:05:30. Mend it.")
-    if column[0].count(":") == 1:
+    heading = f"{column.name} {column.unit}"
+    has_hours = bool(_HOURS_AND_MINUTES.search(heading))
+    if not has_hours and (_MINUTES_AND_SECONDS.search(heading) or named_unit(column) == MINUTE):
+        is_short = np.strings.count(column.texts, ":") == 1
+        return np.where(is_short[column.codes], seconds / 60, seconds)
+    if column[0].count(":") == 1 and not has_hours:
         warn(table.origin, f"{shown(column[0])} in {column} was read as hours and minutes.")
     if (np.diff(seconds) < -12 * 3600).sum() == 1:
         warn(
@@ -131,7 +203,7 @@ def _dates(
         stamps.append(parsed[column.codes])
     first, last = min(map(np.min, stamps)), max(map(np.max, stamps))
     span = f"{pd.Timestamp(first)} to {pd.Timestamp(last)}{' UTC' if zoned else ''}, in seconds"
-    return Times([(stamp - first) / np.timedelta64(1, "s") for stamp in stamps], span)
+    return Times([(stamp - first) / np.timedelta64(1, "s") for stamp in stamps], span, SECOND, True)
 
 
 def _is_day_first(table: Table, columns: Sequence[Column]) -> bool:
@@ -173,9 +245,12 @@ def _as_iso(text: str, day_first: bool) -> str:
     elif date := _YEAR_LAST.fullmatch(text):
         day, _, month, year, clock = date.groups()
         day, month = (day, month) if day_first else (month, day)
-        year = year if len(year) == 4 else ("20" if year < "69" else "19") + year
+    elif date := _SHORT_NAMED.fullmatch(text):
+        day, _, name, year, clock = date.groups()
+        month = str(_MONTHS.index(name.casefold()) + 1)
     else:
         return _named_month_as_iso(text)
+    year = year if len(year) == 4 else ("20" if year < "69" else "19") + year
     clock = re.sub(r"\s*(UTC|GMT)$", "Z", clock or "00:00").replace(",", ".")
     if 0 <= (seconds := _seconds(clock)) < 86400:
         clock = f"{seconds // 3600:02.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:09.6f}"

@@ -58,8 +58,8 @@ def read_trajectories(
     table = read_table(path, roles.is_heading, keys)
     if "x" not in roles.find(table):
         _refuse_degrees(table)
-    found = with_dates(table, trajectory_columns(table, roles))
-    (times,), span = read_times(table, [found["time"]], date_format, day_first)
+    found = with_dates(table, trajectory_columns(table, roles), date_format)
+    (times,), span, *_ = read_times(table, [found["time"]], date_format, day_first)
     agents, (places,) = read_agents(table, [found["agent"]], labels)
     positions = np.column_stack(
         [read_numbers(table, found[axis]) for axis in "xyz" if axis in found]

@@ -13,6 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple, TypeAlias
 
 from epidrift.files import limits
+from epidrift.files.atomic import ledger
 from epidrift_core.errors import ScenarioError, UnsupportedError, shown, suggest
 from epidrift_core.limits import format_bytes, require_memory
 
@@ -55,6 +56,7 @@ def existing_file(path: FilePath) -> Path:
         )
     with parsing(str(file), "a file"):
         if file.is_file() or file.is_fifo():
+            ledger().read.add(file.resolve())
             return file
         if file.exists():
             raise ScenarioError(f"{file} is a folder or a device. Give the name of a file.")

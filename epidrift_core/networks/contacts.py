@@ -108,7 +108,10 @@ class Contacts(Network):
         return Clock(self._index.starts, self.repeat_every and self.repeat_every / self.time_unit)
 
     def notes(self, context: Context) -> list[str]:
-        if self.repeat_every or just_after(end := self._index.starts[-1]) >= context.until:
+        end = self._index.starts[-1]
+        if self.time_unit == 1 and context.until < end / 100:
+            return [f"The run covers {context.until:g} of the record's {end:g}. See `time_unit`."]
+        if self.repeat_every or just_after(end) >= context.until:
             return []
         return [f"The contacts end at time {end:g}, with none after that. See `repeat_every`."]
 

@@ -188,7 +188,7 @@ class Trap:
 @pytest.mark.parametrize(("name", "save"), [("a.npy", np.save), ("a.npz", np.savez)])
 def test_nothing_is_unpickled(name, save, tmp_path):
     save(tmp_path / name, np.array([[Trap(tmp_path / "sprung")]]))
-    with pytest.raises(ed.ScenarioError, match="cannot be read"):
+    with pytest.raises(ed.ScenarioError, match="holds Python objects"):
         ed.read_network(tmp_path / name)
     assert not (tmp_path / "sprung").exists()
 
@@ -240,3 +240,21 @@ def test_the_reader_says_what_it_understood(write, told):
         "once. Columns: target = 'to', source = 'from', weight = 'w'. Not used: 'note'. "
         "Skipped 1 line above the table, from 'Ward'."
     )
+
+
+def test_counted_rows_are_not_said_to_have_weight_one(write, warned):
+    ed.read_network(write("origin,dest,seats\nA,B,90\nA,B,70\n"), duplicates="sum")
+    assert "number of rows" in warned()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",Ann,Bo,Cy\nAnn,,x,\nBo,x,,x\nCy,,x,\n",
+        "name,Ann,Bo\nAnn,no,yes\nBo,yes,no\n",
+        "Ann,Bo,Cy\n,x,\nx,,x\n,x,\n",
+    ],
+)
+def test_an_adjacency_table_of_marks_asks_for_numbers(write, text):
+    with pytest.raises(ed.ScenarioError, match="must be numbers"):
+        ed.read_network(write(text))

@@ -157,7 +157,7 @@ def test_a_fault_in_a_contact_list_is_refused(text, keys, message, write):
 def test_the_reader_says_what_it_understood_of_contacts(write, told):
     ed.read_contacts(write(lines("{t} {i} {j} MED")), resolution=20, time_unit=40)
     assert told().endswith(
-        "4 agents, 4 contacts, times 100 to 160 (2 in the model's time), undirected. "
+        "4 agents, 4 contacts, lasting 20, times 100 to 160 (2 in the model's time), undirected. "
         "Columns: time = column 1, source = column 2, target = column 3. Not used: column 4."
     )
 
