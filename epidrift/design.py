@@ -4,8 +4,9 @@
 # ruff: noqa: E402
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from decimal import Decimal
 
 from epidrift.backends import import_ours
 from epidrift.running import require_scenario
@@ -21,9 +22,7 @@ from epidrift_core.timeline import Timeline
 import_ours("meanfield")
 
 from meanfield.stability.conditions import spectra
-from meanfield.stability.search import Search
-from meanfield.stability.span import Span, growth_span
-from meanfield.stability.system import LinearSystem
+from meanfield.stability.search import Search, rounded_up
 
 # A rate is raised up to 4 ** _RAISES times its first estimate.
 _RAISES = 6
@@ -39,8 +38,9 @@ class Design:
         control: What was searched for.
         value: The least value at which the growth rate is negative, or None if none is enough.
         scenario: The scenario with that value in force, or None.
-        growth_rate: The growth rate there or, if no value is enough, at the largest one tried.
-        reason: The answer in words.
+        growth_rate: The growth rate there or, if no value is enough, at the largest one tried. If
+            the system becomes static or periodic, it is the rate from then on.
+        reason: The answer in words, rounded to the side that is enough.
         averaging_bound: For a lockdown, a length that the averaging argument proves to be enough.
             None if it proves none.
         notes: Things worth knowing about the answer.
@@ -89,9 +89,11 @@ def least_boost_margin(
     _require_open_loop(scenario)
     boost = HealingBoost(margin=0.0, start=start, length=length, every=every)
     open_share = min(1.0, (boost.length or math.inf) / (boost.every or scenario.duration))
-    return _least_rate(
-        "boost margin", lambda margin: _adding(scenario, boost.replace(margin=margin)), open_share
-    )
+
+    def build(margin: float) -> Scenario:
+        return _adding(scenario, boost.replace(margin=margin))
+
+    return _least_rate("boost margin", build, open_share, boost)
 
 
 def least_contact_reduction(
@@ -112,12 +114,16 @@ def least_contact_reduction(
     def build(share: float) -> Scenario:
         return _adding(scenario, rule.replace(factor=1 - share))
 
-    span = growth_span(timeline := Timeline(build(0.5)))
-    return _answer("contact reduction", build, Search(build, span), _even_steps(timeline, 1.0))
+    search = Search(build, timeline := Timeline(build(0.5)))
+    return _answer("contact reduction", search, _even_steps(timeline, 1.0), rule, words=_as_removal)
 
 
 def shortest_lockdown(
-    scenario: Scenario, *, every: float, start: float = 0.0, measure: Intervention | None = None
+    scenario: Scenario,
+    *,
+    every: float,
+    start: float = 0.0,
+    measure: Intervention | str | None = None,
 ) -> Design:
     """The shortest lockdown in each cycle that eradicates, with the averaging bound beside it.
 
@@ -128,10 +134,13 @@ def shortest_lockdown(
         every: The length of a cycle, which begins with its lockdown.
         start: When the first cycle begins.
         measure: What a lockdown does: an intervention with no windows of its own, such as
-            `ReduceContacts(0.2)`, `Partition` or `Distancing`. By default, all contact stops.
+            `ReduceContacts(0.2)`, `Partition` or `Distancing`. Or the name of one of the scenario's
+            policies, whose one intervention is taken without its windows. By default, all
+            contact stops.
     """
     every = checked(positive, every, "every")
-    rule = _measure(measure).replace(start=start, length=every, every=every)
+    require_scenario(scenario)
+    rule = _measure(scenario, measure).replace(start=start, length=every, every=every)
     _require_open_loop(scenario, rule)
     if (step := scenario.time_step) and not is_whole_steps(every, step):
         raise ScenarioError(f"{every:g} is not a multiple of time_step = {step:g}.", "every")
@@ -139,15 +148,21 @@ def shortest_lockdown(
     def build(length: float) -> Scenario:
         return _adding(scenario, rule.replace(length=length)) if length else scenario
 
-    span = growth_span(timeline := Timeline(build(every / 2)))
+    search = Search(build, timeline := Timeline(build(every / 2)))
     frame = getattr(scenario.network, "frame", 0.0) if isinstance(rule, MotionRule) else 0.0
-    search, trials = Search(build, span), _even_steps(timeline, every)
-    design = _answer("lockdown length", build, search, trials, step or frame)
-    bound, note = _averaging_bound(scenario, rule, span)
+    design = _answer("lockdown length", search, _even_steps(timeline, every), rule, step or frame)
+    bound, note = _averaging_bound(scenario, rule, search)
     return replace(design, averaging_bound=bound, notes=(*design.notes, note))
 
 
-def _measure(measure: Intervention | None) -> Intervention:
+def _measure(scenario: Scenario, measure: Intervention | str | None) -> Intervention:
+    if isinstance(measure, str):
+        rules = scenario.with_policy(measure).interventions
+        if len(rules) != 1:
+            raise ScenarioError(
+                f"has {len(rules)} interventions. Name a policy with one.", "measure"
+            )
+        return rules[0].replace(start=0.0, length=None, every=None)
     rule = (
         ReduceContacts(factor=0.0)
         if measure is None
@@ -179,23 +194,37 @@ def _even_steps(timeline: Timeline, most: float) -> list[float]:
     return [most * ((index + 1) / count) for index in range(count)]
 
 
-def _least_rate(control: str, build: Callable[[float], Scenario], open_share: float) -> Design:
-    span = growth_span(timeline := Timeline(build(0.0)))
-    search = Search(build, span)
+def _least_rate(
+    control: str,
+    build: Callable[[float], Scenario],
+    open_share: float,
+    rule: Intervention | None = None,
+) -> Design:
+    search = Search(build, timeline := Timeline(build(0.0)))
     unaided = search.at(0.0)
     first = 1.5 * unaided.rate / open_share if unaided.sign > 0 else 1 / timeline.until
-    return _answer(control, build, search, [first * 4**count for count in range(_RAISES + 1)])
+    return _answer(control, search, [first * 4**count for count in range(_RAISES + 1)], rule)
+
+
+def _in_full(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def _as_removal(share: float) -> str:
+    exact = Decimal(_in_full(share))
+    return f"to remove {(100 * exact).normalize():f}% of each weight (factor = {1 - exact:f})"
 
 
 def _answer(
     control: str,
-    build: Callable[[float], Scenario],
     search: Search,
     trials: list[float],
+    rule: Intervention | None,
     unit: float = 0.0,
+    words: Callable[[float], str] = _in_full,
 ) -> Design:
     value, growth, is_enough = search.least(trials, unit)
-    scenario, notes = build(value), []
+    scenario = search.build(value)
     if not is_enough:
         limit = ", the most that time_step allows" if value < trials[-1] else ""
         reason = (
@@ -207,36 +236,51 @@ def _answer(
     elif value < 1e-6 * trials[0] and search.at(0.0).sign == 0:
         reason = f"Any {control} above 0 is enough."
     else:
-        reason = f"The least {control} that makes the growth rate negative is {value:.6g}."
-    if search.span.kind == "duration":
-        notes.append(
-            "There is no common period, so the answer holds for the duration alone. "
-            "ed.stability(design.scenario) says whether more is proved."
-        )
+        short = value if unit else search.shortened(value, trials[-1])
+        reason = f"The least {control} that makes the growth rate negative is {words(short)}."
     return Design(
         control=control,
         value=value if is_enough else None,
         scenario=scenario if is_enough else None,
         growth_rate=growth.rate,
         reason=reason,
-        notes=(*notes, *Timeline(scenario).notes()),
+        notes=(*_span_notes(search, rule), *Timeline(scenario).notes()),
     )
 
 
+def _span_notes(search: Search, rule: Intervention | None) -> Iterator[str]:
+    """Which times the answer speaks of."""
+    span = search.span
+    if search.long_run is None:
+        if span.kind == "duration":
+            yield "There is no common period, so the answer holds for the duration alone."
+        return
+    if search.long_run.has_parted:
+        yield "The answer is for the long run, when agents whose velocities differ have parted."
+    elif span.start:
+        kind = "static" if span.kind == "static" else "periodic"
+        yield f"The answer is for the long run: from time {span.start:g} on, the system is {kind}."
+    if rule and rule.length and not rule.every:
+        yield (
+            "One window that closes cannot change the long run. Repeat it with `every`, or leave "
+            "out `length`."
+        )
+
+
 def _averaging_bound(
-    scenario: Scenario, rule: Intervention, span: Span
+    scenario: Scenario, rule: Intervention, search: Search
 ) -> tuple[float | None, str]:
     """The length at which the worst rates in and out of lockdown average to 0.
 
     The paper averages the leading eigenvalue, which proves nothing for a directed network. The
     logarithmic norm equals it for a symmetric one, and always holds.
     """
-    every = rule.every or 0.0
+    every, span = rule.every or 0.0, search.span
     if isinstance(rule, MotionRule):
         return None, "There is no averaging bound, since a lockdown changes the contacts after it."
     if span.kind == "duration" and (rule.start or not is_whole_steps(span.length, every)):
         return None, "There is no averaging bound, since the duration is not whole cycles."
-    systems = (LinearSystem(own, span) for own in (scenario, _adding(scenario, rule)))
+    systems = map(search.system, (scenario, _adding(scenario, rule)))
     free, locked = (float(own.as_growth(spectra(own).log_norm).max()) for own in systems)
     if math.isnan(free + locked):
         return None, "The averaging bound was not computed: the system is too large."
@@ -246,4 +290,5 @@ def _averaging_bound(
     bound = every * free / (free - locked) if free >= 0 else 0.0
     if step := scenario.time_step:
         bound = min((math.floor(bound / step) + (free >= 0)) * step, every)
-    return bound, f"Averaging, with {rates}, asks for {bound:.6g} in every {every:g}."
+    short = bound if step else min(rounded_up(bound), every)
+    return bound, f"Averaging, with {rates}, asks for {short:.15g} in every {every:g}."

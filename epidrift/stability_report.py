@@ -27,6 +27,7 @@ from meanfield.stability.conditions import Condition, Conditions
 from meanfield.stability.following import FollowedSystem
 from meanfield.stability.growth import critical_scale, growth
 from meanfield.stability.outlook import first_cases
+from meanfield.stability.remarks import narrower_rates
 from meanfield.stability.span import growth_span, whole_duration
 from meanfield.stability.system import LinearSystem
 from meanfield.stability.verdict import Verdict, judge, unproved
@@ -70,10 +71,13 @@ class StabilityReport:
         """`dies_out` or `persists` where that is proved for all time, else `shrinks` or `grows`."""
         return self._verdict.word
 
-    @property
+    @cached_property
     def reason(self) -> str:
-        """Why the verdict is what it is."""
-        return self._verdict.reason
+        """Why the verdict is what it is and, if nothing is proved, what the growth rate hides."""
+        word, reason = self._verdict
+        if word in ("dies_out", "persists"):
+            return reason
+        return " ".join([reason, *narrower_rates(self._timeline, self._system, self._growth)])
 
     @cached_property
     def _verdict(self) -> Verdict:

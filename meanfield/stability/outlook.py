@@ -1,6 +1,7 @@
 """What a scenario becomes in the long run, and whom its first cases can reach by then."""
 
 from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -48,12 +49,35 @@ def first_cases(timeline: Timeline) -> Bools:
     return np.append(cases, timeline.resource > 0) if timeline.has_resource else cases
 
 
+class LongRun(NamedTuple):
+    """A span that repeats for ever. If drifting agents have parted, it is `once_parted`'s."""
+
+    span: Span
+    has_parted: bool
+
+
+def long_run(timeline: Timeline) -> LongRun | None:
+    """What the system becomes, if that is static or periodic."""
+    scenario, network = timeline.scenario, timeline.scenario.network
+    if is_record(scenario):
+        return None
+    if span := lasting_span(timeline):
+        return LongRun(span, False)
+    if not isinstance(network, Proximity) or type(network.motion) is not Drift:
+        return None
+    if timeline.motion_rules or any(own.rhythm is None for own in timeline.signals.values()):
+        return None
+    span = lasting_span(Timeline(once_parted(scenario)))
+    return LongRun(span, True) if span else None
+
+
 def find_outlook(timeline: Timeline, start: Bools, known: LinearSystem | None) -> Outlook | None:
     """The long run of an epidemic that begins at `start`. `known` is used again if it fits."""
-    if is_record(timeline.scenario):
+    if (run := long_run(timeline)) is None:
         return None
-    if (span := lasting_span(timeline)) is None:
-        return _after_drifting(timeline, start)
+    span = run.span
+    if run.has_parted:
+        return _after_drifting(timeline, start, span)
     system = known if known and known.span == span else LinearSystem(timeline.scenario, span)
     surely = possibly = system.components.downstream(start)
     if span.start and (system.step or not surely.all()):
@@ -88,15 +112,8 @@ def leaves_at_once(system: LinearSystem) -> bool:
     return system.step * system.survey.fastest_loss >= 1 - 1e-12
 
 
-def _after_drifting(timeline: Timeline, start: Bools) -> Outlook | None:
-    scenario, network = timeline.scenario, timeline.scenario.network
-    if not isinstance(network, Proximity) or type(network.motion) is not Drift:
-        return None
-    if timeline.motion_rules or any(own.rhythm is None for own in timeline.signals.values()):
-        return None
-    parted = _parted(timeline, network)
-    if (span := lasting_span(Timeline(parted))) is None:
-        return None
+def _after_drifting(timeline: Timeline, start: Bools, span: Span) -> Outlook:
+    scenario, parted = timeline.scenario, once_parted(timeline.scenario)
     system, everyone = LinearSystem(parted, span), np.ones_like(start)
     surely = start
     if system.components.has_cycle or system.survey.alone.max() == 0:
@@ -108,8 +125,9 @@ def _after_drifting(timeline: Timeline, start: Bools) -> Outlook | None:
     return Outlook(system, f"{setting} {kind}", system.components.downstream(surely), everyone)
 
 
-def _parted(timeline: Timeline, network: Proximity) -> Scenario:
-    """The scenario once only agents with equal velocities are still in touch."""
+def once_parted(scenario: Scenario) -> Scenario:
+    """A scenario of drift once only agents with equal velocities are still in touch."""
+    timeline, network = Timeline(scenario), cast("Proximity", scenario.network)
     positions, velocities = network.start(timeline.context)
     convoy = np.unique(velocities + 0.0, axis=0, return_inverse=True)[1].astype(np.int32)
     weights = network.weights_for(positions[None].copy(), convoy.reshape(1, -1)).matrix()

@@ -1,5 +1,6 @@
 """Find the least value of a control at which the growth rate is no longer positive."""
 
+import decimal
 import functools
 import math
 from collections.abc import Callable
@@ -10,11 +11,14 @@ from scipy import optimize
 from epidrift_core.clock import steps_to
 from epidrift_core.errors import ScenarioError
 from epidrift_core.scenario import Scenario
+from epidrift_core.timeline import Timeline
 from meanfield.stability.growth import Growth, growth
-from meanfield.stability.span import Span
+from meanfield.stability.outlook import long_run, once_parted
+from meanfield.stability.span import growth_span
 from meanfield.stability.system import LinearSystem
 
 _PRECISION = 1e-9
+_DIGITS = 6
 
 
 class Found(NamedTuple):
@@ -26,11 +30,29 @@ class Found(NamedTuple):
 
 
 class Search:
-    """Tries values of one control. `build` gives the scenario for each, judged over `span`."""
+    """Tries values of one control, on what the system becomes if that is known, as a verdict does.
 
-    def __init__(self, build: Callable[[float], Scenario], span: Span) -> None:
-        self.span = span
-        self.at = functools.cache(lambda value: growth(LinearSystem(build(value), span)))
+    Args:
+        build: Gives the scenario for each value.
+        typical: The timeline for a value at which all the control's windows open and close.
+    """
+
+    def __init__(self, build: Callable[[float], Scenario], typical: Timeline) -> None:
+        self.build, self.long_run = build, long_run(typical)
+        self.span = self.long_run.span if self.long_run else growth_span(typical)
+        self.at = functools.cache(lambda value: growth(self.system(build(value))))
+
+    def system(self, scenario: Scenario) -> LinearSystem:
+        has_parted = self.long_run and self.long_run.has_parted
+        return LinearSystem(once_parted(scenario) if has_parted else scenario, self.span)
+
+    def shortened(self, value: float, most: float) -> float:
+        """A value that is enough, in as few digits as keep it so when it is typed back."""
+        for digits in range(_DIGITS, 16):
+            short = rounded_up(value, digits)
+            if short <= most and self._is_allowed(short) and self._is_enough(short):
+                return short
+        return value
 
     def least(self, trials: list[float], unit: float = 0.0) -> Found:
         """Narrow down the first crossing among rising `trials`, to a multiple of any `unit`."""
@@ -95,6 +117,10 @@ class Search:
             middle = (fails + works) // 2
             fails, works = (fails, middle) if self._is_enough(value(middle)) else (middle, works)
         return value(works)
+
+
+def rounded_up(value: float, digits: int = _DIGITS) -> float:
+    return float(decimal.Context(digits, decimal.ROUND_CEILING).create_decimal(repr(float(value))))
 
 
 def _times(count: int, unit: float) -> float:

@@ -33,7 +33,7 @@ def test_text(command):
     text = command("--least", "healing").stdout
     assert "Verdict: persists" in text
     assert "Critical scale: 0.25 " in text
-    assert "negative is 4." in text
+    assert "negative is 4.00001." in text
 
 
 def test_json_has_no_nan_or_infinity(command):

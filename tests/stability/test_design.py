@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -99,3 +101,71 @@ def test_bad_requests_are_refused():
         ed.shortest_lockdown(STAR, every=2.0, measure=ed.ReduceContacts(0.5, length=1.0))
     with pytest.raises(ed.ScenarioError, match="length"):
         ed.least_boost_margin(STAR, every=2.0)
+
+
+RING = sis(ed.Ring(agents=5), delta=0.5, duration=10.0)  # Its leading eigenvalue is 2.
+
+
+@pytest.mark.parametrize(
+    ("search", "case", "options", "expected"),
+    [
+        (ed.least_contact_reduction, RING, {"start": 5.0}, 0.75),
+        (ed.least_contact_reduction, RING, {"start": 50.0}, 0.75),
+        (ed.least_boost_margin, RING, {"start": 5.0}, 0.0),
+        (ed.least_healing_rate, "halved", {}, 1.0),
+        (ed.shortest_lockdown, "halved", {"every": 2.0}, 1.0),
+    ],
+)
+def test_searches_judge_what_the_system_becomes(search, case, options, expected):
+    if case == "halved":
+        case = RING.replace(interventions=[ed.ReduceContacts(0.5, start=5.0)])
+    design = search(case, **options)
+    assert design.value == pytest.approx(expected, abs=1e-7)
+    assert ed.stability(design.scenario).verdict == "dies_out"
+    assert "long run" in design.notes[0]
+
+
+def test_searches_judge_drift_once_the_agents_have_parted():
+    motion = ed.Drift(positions=[[0, 0], [0.5, 0], [0, 0.5]], velocities=[[0, 0], [0, 0], [0.1, 0]])
+    network = ed.Proximity(motion=motion, radius=1.0, kernel="step", frame=0.5)
+    design = ed.least_healing_rate(sis(network, beta=3.0))
+    assert design.value == pytest.approx(3.0, rel=1e-7)
+    assert ed.stability(design.scenario).verdict == "dies_out"
+
+
+@pytest.mark.parametrize("search", [ed.least_contact_reduction, ed.least_boost_margin])
+def test_one_window_cannot_change_the_long_run(search):
+    design = search(RING, length=9.0)
+    assert (design.value, design.growth_rate) == (None, pytest.approx(1.5))
+    assert "`every`" in design.notes[-1]
+    assert "design.scenario" not in " ".join(design.notes)
+
+
+@pytest.mark.parametrize("beta", [1.0, 0.7000001, 1.2345612])
+def test_printed_values_are_enough_when_typed_back(beta):
+    case = RING.with_values({"disease.infection_rate": beta})
+
+    def last_number(design):
+        return float(re.findall(r"\d+(?:\.\d+)?", design.reason)[-1])
+
+    reduction = ed.least_contact_reduction(case)
+    percent = float(re.search(r"remove (.*)% of each weight \(factor = ", reduction.reason)[1])
+    assert 1 - percent / 100 == pytest.approx(last_number(reduction))
+    length = last_number(ed.shortest_lockdown(case, every=7.0))
+    for change in (
+        {"disease.healing_rate": last_number(ed.least_healing_rate(case))},
+        {"interventions": [ed.ReduceContacts(last_number(reduction))]},
+        {"interventions": [ed.ReduceContacts(0.0, length=length, every=7.0)]},
+    ):
+        report = ed.stability(case.with_values(change))
+        assert report.verdict == "dies_out"
+        assert report.growth_rate > -1e-4
+
+
+def test_a_measure_may_be_a_policy_by_name():
+    masks = ed.ReduceContacts(0.1, start=2.0)
+    case = STAR.replace(policies={"masks": [masks], "both": [masks, masks]})
+    assert ed.shortest_lockdown(case, every=4.0, measure="masks").value == pytest.approx(3 / 0.9)
+    for name, words in (("mask", "no policy.*masks"), ("both", "2 interventions")):
+        with pytest.raises(ed.ScenarioError, match=words):
+            ed.shortest_lockdown(case, every=4.0, measure=name)

@@ -167,3 +167,21 @@ def test_the_chain_decays_faster_than_the_mean_field():
     assert report.chain_decay_rate == pytest.approx(slowest)
     assert report.chain_decay_rate > -report.growth_rate
     assert ed.stability(sis(cycle([PAIR, 2 * PAIR]))).chain_decay_rate is None
+
+
+def test_the_reason_gives_the_rates_within_reach_and_under_the_policy():
+    record = ed.Contacts(times=[0, 0], pairs=[[0, 1], [2, 3]], weights=[0.5, 9.0], resolution=6.0)
+    report = ed.stability(sis(record, interventions=[ed.ReduceContacts(0.5, start=3.0)]))
+    assert (report.verdict, report.growth_rate) == ("grows", pytest.approx(5.75))
+    assert "2 of 4 agents whom they may reach, the growth rate is -0.625." in report.reason
+    assert "From time 3, when the policy starts" in report.reason
+    assert report.reason.endswith("shrinks among them: the growth rate is -0.75.")
+    assert "cannot reach" not in ed.stability(sis(record, beta=3.0)).reason
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [("quarantine", "cannot reach"), ("healing-boost", "it shrinks"), ("distancing", "it shrinks")],
+)
+def test_the_reason_explains_the_examples_whose_epidemics_end(name, words):
+    assert words in ed.stability(ed.example(name)).reason

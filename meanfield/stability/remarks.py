@@ -1,0 +1,37 @@
+"""What a growth rate over the whole duration hides: who is reached, and when a policy starts."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from epidrift_core.timeline import Timeline
+from meanfield.stability.growth import Growth, growth
+from meanfield.stability.outlook import first_cases
+from meanfield.stability.span import Span
+from meanfield.stability.system import LinearSystem
+
+
+def narrower_rates(timeline: Timeline, system: LinearSystem, measured: Growth) -> Iterator[str]:
+    """Sentences on the growth rate among those who can be infected, and under the policy."""
+    if system.span.kind != "duration":
+        return
+    cases, among = first_cases(timeline), None
+    if measured.sign > 0 and cases.any():
+        reached = system.components.downstream(cases)
+        if not reached.all() and (own := growth(system, among=reached)).sign <= 0:
+            among = reached
+            yield (
+                "The first cases cannot reach the part that grows within the duration: among the "
+                f"{reached[: timeline.agents].sum():,} of {timeline.agents:,} agents whom they may "
+                f"reach, the growth rate is {own.rate:.4g}."
+            )
+    starts = timeline.snapped(np.array([rule.start for rule in timeline.scenario.interventions]))
+    if start := float(starts[starts < system.span.end].max(initial=0)):
+        later = LinearSystem(system.timeline.scenario, Span("duration", start, system.span.end))
+        rate = growth(later, among=among)
+        trend = {1: "grows", 0: "holds steady", -1: "shrinks"}[rate.sign]
+        which = "the policy" if len(set(starts.tolist())) == 1 else "the last intervention"
+        yield (
+            f"From time {start:g}, when {which} starts, to the end, it {trend}"
+            f"{'' if among is None else ' among them'}: the growth rate is {rate.rate:.4g}."
+        )
