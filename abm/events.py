@@ -169,7 +169,7 @@ def _look_ahead(
         share = (rests[trial] - healing[agent]) / (load[agent] - healing[agent] + 1e-300)
         hints[trial] = _guess_entry(indptr[agent], indptr[agent + 1], min(max(share, 0.0), 1.0))
         prefetch(layout.targets, hints[trial])
-        prefetch(layout.cumulative, hints[trial])
+        prefetch(layout.cumulative, 0 if layout.is_even[setting] else hints[trial])
 
 
 @leaf
@@ -193,7 +193,9 @@ def _try_actor(
             layout.rates.quarantine_rate[row, actor] if len(members) > agents else 0
         )
         if pick >= leaving:
-            target = _pick_target(layout, setting * agents + actor, pick - leaving, load - leaving)
+            target = _pick_target(
+                layout, setting, setting * agents + actor, pick - leaving, load - leaving
+            )
             return _infect(population, copy, layout, setting, target)
         state = SUSCEPTIBLE if pick < healing else QUARANTINED
     sizes[number] -= 1
@@ -208,14 +210,15 @@ def _guess_entry(start: int, end: int, share: float) -> int:
 
 
 @leaf
-def _pick_target(layout: Layout, row: int, pick: float, total: float) -> int:
+def _pick_target(layout: Layout, setting: int, row: int, pick: float, total: float) -> int:
     """The neighbour at `pick` along the row's running sum."""
     start, end = layout.indptr[row], layout.indptr[row + 1]
     entry = _guess_entry(start, end, pick / total)
-    while entry < end - 1 and layout.cumulative[entry] <= pick:
-        entry += 1
-    while entry > start and layout.cumulative[entry - 1] > pick:
-        entry -= 1
+    if not layout.is_even[setting]:
+        while entry < end - 1 and layout.cumulative[entry] <= pick:
+            entry += 1
+        while entry > start and layout.cumulative[entry - 1] > pick:
+            entry -= 1
     return int(np.int64(layout.targets[entry]))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from abm.population import CLASSES
 from epidrift_core.arrays import Bools, Floats, Ints, distinct_rows
 from epidrift_core.batch import Batch, Rates
-from epidrift_core.compiled import kernel
+from epidrift_core.compiled import kernel, prefetch
 from epidrift_core.timeline import Timeline
 from epidrift_core.weights import Weights
 
@@ -27,6 +27,7 @@ class Layout(NamedTuple):
         indptr: Row `setting * agents + j` of a CSR matrix lists whom j can infect.
         targets: Its column indices.
         cumulative: Along each of its rows, the running sum of β_i a_ij.
+        is_even: Whether all of a setting's β_i a_ij are equal, so that the sums need no reading.
         rates: The rates.
         row: Each setting's row in them.
         load: Each actor's load.
@@ -42,6 +43,7 @@ class Layout(NamedTuple):
     indptr: Ints
     targets: Ints
     cumulative: Floats
+    is_even: Bools
     rates: Rates
     row: Ints
     load: Floats
@@ -62,7 +64,8 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
             indices=by_source.indices[entries], values=by_source.values[entries]
         )
     load = np.empty((len(row), timeline.agents * (1 + timeline.has_quarantine)))
-    cumulative = _accumulate(by_source, batch.rates, row, load)
+    cumulative = np.empty(len(by_source.values))
+    is_even = _accumulate(by_source, batch.rates, row, load, cumulative)
     exposure = np.zeros((0, 0))
     if timeline.has_resource:
         exposure = np.ascontiguousarray(batch.rates.exposure[:, order].cumsum(axis=1))
@@ -73,6 +76,7 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
         indptr=by_source.indptr,
         targets=by_source.indices.view(np.uint32),
         cumulative=cumulative,
+        is_even=is_even,
         rates=batch.rates,
         row=row,
         load=load,
@@ -85,22 +89,30 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
 
 
 @kernel
-def _accumulate(by_source: Weights, rates: Rates, rows: Ints, load: Floats) -> Floats:
-    """Fill in each actor's load, and return the running sums of its rates of infecting."""
+def _accumulate(by_source: Weights, rates: Rates, rows: Ints, load: Floats, sums: Floats) -> Bools:
+    """Fill in each actor's load and running sums, and say which settings are even."""
     agents, indptr, targets = by_source.agents, by_source.indptr, by_source.indices
-    weights, cumulative = by_source.values, np.empty(len(targets))
+    weights, is_even, last = by_source.values, np.ones(len(rows), np.bool_), len(targets) - 1
     for setting, row in enumerate(rows):
         infection, healing = rates.infection_rate[row], rates.healing_rate[row]
         quarantine, starts = rates.quarantine_rate[row], indptr[setting * agents :]
+        # Looking up each target's β is the slow part, and one β for all needs no looking up.
+        varies, least, most = False, np.inf, 0.0
+        for rate in infection:
+            varies |= rate != infection[0]
         for agent in range(agents):
             total = 0.0
             for entry in range(np.uint64(starts[agent]), np.uint64(starts[agent + 1])):
-                total += infection[np.uint32(targets[entry])] * weights[entry]
-                cumulative[entry] = total
+                if varies:
+                    prefetch(infection, targets[min(int(np.int64(entry)) + 32, last)])
+                rate = infection[np.uint32(targets[entry] if varies else 0)] * weights[entry]
+                least, most = rate if rate < least else least, rate if rate > most else most
+                total = sums[entry] = total + rate
             load[setting, agent] = total + (healing[agent] + quarantine[agent])
+        is_even[setting] = least == most
         for actor in range(agents, load.shape[1]):
             load[setting, actor] = abs(rates.release_rate[row, actor - agents])  # Never −0.
-    return cumulative
+    return is_even
 
 
 @kernel

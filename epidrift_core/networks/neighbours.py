@@ -13,7 +13,7 @@ from epidrift_core.compiled import inlined, kernel, prefetch
 from epidrift_core.limits import BYTES_PER_EDGE, require_memory
 from epidrift_core.weights import Weights
 
-_LOOK_AHEAD = 16
+_LOOK_AHEAD = 24
 
 
 def squared_distances(positions: Floats, radius: float, include_self: bool) -> Weights:
@@ -29,7 +29,12 @@ def squared_distances(positions: Floats, radius: float, include_self: bool) -> W
     )
     # Pages that are never written cost nothing, and NumPy gets larger ones than numba does.
     scratch = int(cells.nearby.max()) + 1
-    found = (np.empty(scratch, np.int32), np.empty(scratch), np.empty((agents, 2), np.int64))
+    found = _Found(
+        np.empty(scratch, np.int32),
+        np.empty(scratch),
+        np.empty((agents, 2), np.int64),
+        np.zeros((agents, 3)),
+    )
     indptr = np.zeros(frames * agents + 1, np.int64)
     weights = Weights(indptr, np.empty(nearby, np.int32), np.empty(nearby), agents, True)
     _search(positions, cells, radius, include_self, found, weights)
@@ -66,6 +71,16 @@ class _Cells(NamedTuple):
     nearby: Ints
 
 
+class _Found(NamedTuple):
+    """One frame's scratch space: neighbours and their d², each agent's span of them, and the
+    positions in the order of the cells."""
+
+    others: Ints
+    squares: Floats
+    spans: Ints
+    points: Floats
+
+
 @kernel
 def _sort_into_cells(positions: Floats, radius: float) -> _Cells:
     """Sort each frame's agents by cell, and count the pairs that will need examining."""
@@ -96,11 +111,11 @@ def _search(
     cells: _Cells,
     radius: float,
     include_self: bool,
-    found: tuple[Ints, Floats, Ints],
+    found: _Found,
     out: Weights,
 ) -> None:
     """Scan each frame cell by cell, and then copy its rows into the order of the agents."""
-    (others, squares, spans), agents, filled = found, out.agents, np.uint64(0)
+    (others, squares, spans, _), agents, filled = found, out.agents, np.uint64(0)
     for frame in range(len(positions)):
         first = cells.first[frame, : cells.total[frame] + 1]
         members = cells.members[frame, : first[-1]]
@@ -192,12 +207,12 @@ def _scan(
     offsets: Ints,
     radius: float,
     include_self: bool,
-    found: tuple[Ints, Floats, Ints],
+    found: _Found,
 ) -> None:
     """Write neighbours and their d² cell by cell, and the span of them that each agent got."""
-    others, squares, spans = found
-    points = np.zeros((len(members), 4))
+    others, squares, spans, points = found
     for slot, agent in enumerate(members):
+        prefetch(positions, positions.shape[1] * members[min(slot + 32, len(members) - 1)])
         for axis in range(positions.shape[1]):
             points[slot, axis] = positions[agent, axis]
     near = np.empty(len(members) + 8, dtype=np.uint32)

@@ -57,6 +57,15 @@ def test_every_form_of_a_directed_edge_means_that_u_infects_v():
     assert list(back.edges(data="weight")) == [(("u", 1), "v", 2.5)]
 
 
+@given(st.integers(0, 10**6), st.integers(1, 5), st.sampled_from([0.0, 1.0, 2.0]))
+def test_a_matrix_is_undirected_only_if_it_equals_its_transpose(seed, agents, changed):
+    rng = np.random.default_rng(seed)
+    half = np.triu(rng.integers(0, 2, (agents, agents)))
+    matrix = np.maximum(half, half.T).astype(float)
+    matrix[tuple(rng.integers(0, agents, 2))] = changed
+    assert scenario(matrix).at(0).to_networkx().is_directed() == (matrix != matrix.T).any()
+
+
 def test_frames_are_matched_by_label_and_repeat_or_hold():
     frames = [nx.Graph([("a", "b")]), nx.Graph([("c", "a")])]
     once = ed.FrameSequence(frames, [0.1, 0.2])
@@ -94,6 +103,8 @@ def test_contacts_match_a_plain_scan_of_the_rows(seed, directed, batch_size, rep
 def test_a_record_that_ends_early_says_so():
     short = scenario(ed.Contacts(times=[5], pairs=[[0, 1]], resolution=1))
     assert "end at time 1" in ed.run(short, "meanfield").notes[0]
+    in_seconds = short.with_values({"network.resolution": 3600})
+    assert "time_unit" in ed.run(in_seconds, "meanfield").notes[0]
 
 
 @given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 150), st.floats(-1, 3))
