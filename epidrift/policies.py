@@ -15,7 +15,7 @@ from epidrift.results import Result
 from epidrift.running import run_each
 from epidrift_core.errors import ScenarioError
 from epidrift_core.interventions.base import Intervention
-from epidrift_core.scenario import Scenario, require_scenario
+from epidrift_core.scenario import Scenario, every_policy, require_scenario
 from epidrift_core.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -130,14 +130,8 @@ def compare_policies(
         progress: Show a progress bar for each long run.
     """
     require_scenario(scenario)
-    named = (scenario if policies is None else scenario.replace(policies=policies)).policies or {}
-    standard = {"none": ()} | (
-        {"interventions": scenario.interventions} if scenario.interventions else {}
-    )
-    for name in standard.keys() & named.keys():
-        if named[name] != standard[name]:
-            raise ScenarioError(f"the name {name!r} is taken. Choose another.", "policies")
-    if len(every := standard | named) < 2:
+    every = every_policy(scenario if policies is None else scenario.replace(policies=policies))
+    if len(every) < 2:
         raise ScenarioError(
             "This scenario has no policy to compare. Add [[interventions]] or [[policies.NAME]]."
         )

@@ -1,6 +1,7 @@
 """The disease models. All are one process, in which a rate that a model lacks is 0."""
 
-from typing import Annotated, ClassVar, Literal, Self, TypeAlias
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
 from pydantic import PlainValidator, model_validator
 
@@ -25,6 +26,16 @@ class Disease(Kind, tag="model"):
     infection_rate: Rate
     healing_rate: Rate
     transmission: Transmission | None = None
+
+    @classmethod
+    def parse(cls, value: Any) -> Self:
+        if isinstance(value, Mapping) and str(value.get("model")).lower() in ("sir", "sirs"):
+            raise ScenarioError(
+                'there is no SIR or SIRS, but "siq" is the same process: quarantine_rate is the '
+                "rate of recovery, and release_rate that at which immunity wanes.",
+                "model",
+            )
+        return super().parse(value)
 
     def rates(self) -> dict[str, RateValue]:
         """Every rate that this model has, by its dotted key within the disease."""

@@ -21,12 +21,19 @@ from epidrift_core.playback import stretch_at
 from epidrift_core.spec import Spec
 from epidrift_core.timeline import Timeline
 
-_interventions = each(Intervention.parse)
+
+def _interventions(value: Any) -> tuple[Intervention, ...]:
+    if isinstance(value, Mapping):
+        raise ScenarioError("is one table, and must be a list. In a file, use [[double brackets]].")
+    return each(Intervention.parse)(value)
 
 
 def _policies(value: Any) -> dict[str, tuple[Intervention, ...]]:
     if not isinstance(value, Mapping):
         raise ScenarioError(f"{shown(value)} is not a table. Write [[policies.NAME]] for each.")
+    for name in ("none", "interventions"):
+        if value.get(name):
+            raise ScenarioError(f"the name {name!r} is taken. Choose another.")
     return {str(name): checked(_interventions, item, str(name)) for name, item in value.items()}
 
 
@@ -58,6 +65,12 @@ class Scenario(Spec):
     policies: Annotated[dict[str, tuple[Intervention, ...]], PlainValidator(_policies)] | None = (
         None
     )
+
+    @classmethod
+    def _hint_for(cls, key: str) -> str:
+        if key in ("replicates", "backend", "workers", "tolerance"):
+            return f"It belongs to a run: pass --{key}, or {key}= to ed.run."
+        return super()._hint_for(key)
 
     @model_validator(mode="after")
     def _check_whole(self) -> Self:
@@ -119,9 +132,12 @@ class Scenario(Spec):
         return stretch_at(Timeline(self, until=max(self.duration, 2 * time)), time)
 
     def with_policy(self, name: str) -> Self:
-        """A copy in which one of the named `policies` takes the place of `interventions`."""
-        if name not in (policies := self.policies or {}):
-            hint = suggest(name, policies, "policies") if policies else "Add [[policies.NAME]]."
+        """A copy in which one of the named `policies` takes the place of `interventions`.
+
+        "none" names no policy at all, and "interventions" the scenario's own.
+        """
+        if name not in (policies := every_policy(self)):
+            hint = suggest(name, policies, "policies")
             raise ScenarioError(f"there is no policy {shown(name)}. {hint}", "policies")
         return self.replace(interventions=policies[name])
 
@@ -139,3 +155,9 @@ def require_scenario(scenario: object) -> None:
             "or ed.example(name).",
             "scenario",
         )
+
+
+def every_policy(scenario: Scenario) -> dict[str, tuple[Intervention, ...]]:
+    """No policy, the scenario's own interventions if it has any, and its named policies."""
+    own = {"interventions": scenario.interventions} if scenario.interventions else {}
+    return {"none": (), **own, **(scenario.policies or {})}

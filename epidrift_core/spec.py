@@ -2,14 +2,31 @@
 
 import hashlib
 import re
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self, get_args
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import ConfigDict, ValidationError
 from scipy import sparse
 
 from epidrift_core.errors import ScenarioError, shown, suggest
+
+if TYPE_CHECKING:
+    # Pydantic would make type checkers demand each field's stored type, by keyword. A scenario
+    # object takes more than that, such as a list for an array.
+    class BaseModel:
+        model_fields: ClassVar[dict[str, Any]]
+        __pydantic_private__: dict[str, Any] | None
+
+        def __init__(self, **values: Any) -> None: ...
+
+        def __iter__(self) -> Iterator[tuple[str, Any]]: ...
+
+        @classmethod
+        def model_construct(cls, **values: Any) -> Self: ...
+
+else:
+    from pydantic import BaseModel
 
 
 class Spec(BaseModel):
@@ -74,6 +91,16 @@ class Spec(BaseModel):
     def __repr_args__(self) -> list[tuple[str, Any]]:
         return [(key, value) for key, value in self._values().items() if value is not None]
 
+    @classmethod
+    def _hint_for(cls, key: str) -> str:
+        """What to say of a key that this object does not have."""
+        if (
+            key in ("seed", "duration", "report_every", "time_step")
+            and "durations" not in cls.model_fields
+        ):
+            return "It belongs to the scenario: in a file, move it above the first [table]."
+        return suggest(key, cls.model_fields, "keys here")
+
     def _values(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in type(self).model_fields}
 
@@ -134,7 +161,7 @@ def _explain(error: ValidationError, spec: type[Spec]) -> ScenarioError:
     if isinstance(cause := fault.get("ctx", {}).get("error"), ScenarioError):
         return cause.under(key)
     if fault["type"] == "extra_forbidden":
-        return ScenarioError(f"unknown key. {suggest(key, spec.model_fields, 'keys here')}", key)
+        return ScenarioError(f"unknown key. {spec._hint_for(key)}", key)
     if fault["type"] == "missing":
         return ScenarioError("missing. Give it a value.", key)
     value = fault["input"]
@@ -188,7 +215,17 @@ def _assign(holder: Any, changes: Mapping[str, Any]) -> Any:
     for key, value in changes.items():
         head, _, rest = key.partition(".")
         if head not in values:
-            raise ScenarioError(f"unknown key. {suggest(head, values, 'keys here')}", head)
+            within = [
+                name
+                for name, part in values.items()
+                if head in getattr(type(part), "model_fields", ())
+            ]
+            hint = (
+                f"Did you mean '{within[0]}.{head}'?"
+                if within
+                else suggest(head, values, "keys here")
+            )
+            raise ScenarioError(f"unknown key. {hint}", head)
         if rest:
             nested.setdefault(head, {})[rest] = value
         else:

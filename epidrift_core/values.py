@@ -1,5 +1,6 @@
 """A value for each agent: one number, a list, a table by label, or a distribution."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, TypeAlias
 
@@ -104,6 +105,11 @@ def parse_agent_values(value: Any) -> AgentValues:
         return ByLabel.parse(value)
     if hasattr(value, "items"):  # A dict, or a pandas Series, which goes by its index.
         return ByLabel(by_label=_table(value))
+    if isinstance(value, str) and re.search(r"\.[a-z]{2,}$", value):
+        raise ScenarioError(
+            f"{shown(value)} is not a number. To read a file, write {{ path = {shown(value)} }}, "
+            "or call ed.read_values."
+        )
     if isinstance(value, list | tuple | range) or getattr(value, "ndim", False):
         return non_negatives(value)
     return non_negative(value.item() if isinstance(value, np.ndarray) else value)

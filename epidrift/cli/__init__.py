@@ -1,7 +1,10 @@
 """The `epidrift` command. Each command imports what it needs only when it runs."""
 
+from typing import Annotated
+
 import typer
 
+from epidrift import __version__
 from epidrift.cli import examples, solving, stability, sweep, viewing
 
 app = typer.Typer(
@@ -19,6 +22,21 @@ app.command()(viewing.snapshot)
 app.command()(viewing.app)
 app.command()(sweep.sweep)
 app.command()(examples.examples)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"epidrift {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Options that come before the command."""
 
 
 def main() -> None:

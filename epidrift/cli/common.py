@@ -19,7 +19,23 @@ ScenarioName = Annotated[
 Replicates = Annotated[int | None, typer.Option(help="How many stochastic runs to average.")]
 Seed = Annotated[int | None, typer.Option(help="The run's seed. By default, the scenario's.")]
 Workers = Annotated[int | None, typer.Option(help="The most cores to use. By default, all.")]
+Backends = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--backend", help="agents, exact, meanfield or pair. For several, repeat it or use commas."
+    ),
+]
+Policy = Annotated[str | None, typer.Option(help="Apply one of the scenario's named policies.")]
 OutFolder = Annotated[Path | None, typer.Option(help="The folder to write tables and figures to.")]
+
+
+_FILE_SUFFIXES = ".csv .gif .json .mp4 .nc .pdf .png .svg .toml .tsv .txt .xlsx"
+# Outputs that only some runs write, so that an earlier run's can be left behind.
+_OPTIONAL_OUTPUTS = ("agents.csv", "replay.toml", "result.nc", "errors.csv", "policies.csv")
+
+
+def backend_names(given: list[str] | None) -> list[str]:
+    return [name.strip() for item in given or [] for name in item.split(",")]
 
 
 def plain(text: object) -> str:
@@ -39,6 +55,21 @@ def say_notes(notes: Iterable[str]) -> None:
         say(f"Note: {note}")
 
 
+def say_written(out: Path, *, error: bool = False) -> None:
+    """Name what the command wrote, and any earlier run's outputs that lie among it."""
+    from epidrift.files.atomic import ledger
+
+    if not out.is_dir():
+        say(f"Wrote {out}", error=error)
+        return
+    written = sorted(path.name for path in ledger().written if path.parent == out.resolve())
+    say(f"Wrote to {out}: {', '.join(written)}", error=error)
+    if older := [
+        name for name in _OPTIONAL_OUTPUTS if (out / name).exists() and name not in written
+    ]:
+        say(f"Note: not from this run, and left as they were: {', '.join(older)}", error=error)
+
+
 def say_table(table: "pd.DataFrame") -> None:
     """Print a table whose cells stay text."""
     from rich import box
@@ -54,7 +85,8 @@ def say_table(table: "pd.DataFrame") -> None:
     shown = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for name, dtype in table.dtypes.items():
         justify: Any = "right" if dtype.kind in "fiu" else "left"
-        shown.add_column(Text(plain(name).replace("_", " ")), justify=justify, overflow="fold")
+        heading = plain(name) if "." in str(name) else plain(name).replace("_", " ")  # Keys stay.
+        shown.add_column(Text(heading), justify=justify, overflow="fold")
     for row in table.itertuples(index=False):
         shown.add_row(*map(cell, row))
     console = Console()
@@ -71,6 +103,7 @@ class _Narrator(logging.Handler):
 @contextmanager
 def friendly_errors() -> Iterator[None]:
     """Wrap a command's body: bad input gets one message and exit status 2, with no traceback."""
+    from epidrift.files.atomic import keeping_ledger
     from epidrift_core.errors import ScenarioError, UnsupportedError
 
     logger, narrator = logging.getLogger("epidrift"), _Narrator()
@@ -78,7 +111,8 @@ def friendly_errors() -> Iterator[None]:
     logger.setLevel(logging.INFO)
     logger.addHandler(narrator)
     try:
-        yield
+        with keeping_ledger():
+            yield
     except BrokenPipeError:
         raise
     except (ScenarioError, UnsupportedError, ImportError, OSError) as error:
@@ -101,10 +135,17 @@ def require_folder(out: Path | None) -> None:
 
     if out and not (nearest := next(filter(Path.exists, [out, *out.absolute().parents]))).is_dir():
         raise ScenarioError(f"{nearest} is a file. Give a folder.", "--out")
+    if out and out.suffix.lower() in _FILE_SUFFIXES.split() and not out.is_dir():
+        raise ScenarioError(f"{out} is a file's name. Give a folder, for several files.", "--out")
 
 
-def open_scenario(name: str) -> "Scenario":
+def open_scenario(name: str, policy: str | None = None) -> "Scenario":
     """The scenario in a file or, if there is no such file, the bundled example of that name."""
+    scenario = _find_scenario(name)
+    return scenario if policy is None else scenario.with_policy(policy)
+
+
+def _find_scenario(name: str) -> "Scenario":
     from epidrift.bundled import example, example_names
     from epidrift.files.scenario_file import load_scenario
     from epidrift_core.errors import ScenarioError, suggest

@@ -7,33 +7,34 @@ import typer
 
 import epidrift as ed
 from epidrift.cli.common import (
+    Backends,
     OutFolder,
+    Policy,
     Replicates,
     ScenarioName,
     Seed,
     Workers,
+    backend_names,
     friendly_errors,
     open_scenario,
     require_folder,
     say,
     say_notes,
     say_table,
+    say_written,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Backends = Annotated[
-    list[str] | None,
-    typer.Option("--backend", help="Run only this back end. Repeat it for several."),
-]
-Policy = Annotated[str | None, typer.Option(help="Apply one of the scenario's named policies.")]
 _ROWS_SHOWN = 11
 
 
 def run(
     scenario: ScenarioName,
-    backend: Annotated[str, typer.Option(help="agents, exact, meanfield or pair.")] = "agents",
+    backend: Annotated[
+        list[str] | None, typer.Option(help="agents (the default), exact, meanfield or pair.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(help="A folder for all outputs, or one .nc or .csv file.")
     ] = None,
@@ -53,14 +54,17 @@ def run(
 ) -> None:
     """Solve a scenario with one back end."""
     with friendly_errors():
+        [name, *others] = backend_names(backend) or ["agents"]
+        if others:
+            raise ed.ScenarioError("takes one here. For several, use `compare`.", "--backend")
         suffix = out.suffix.lower() if out and not out.is_dir() else ""
         if suffix not in (".nc", ".csv"):
             require_folder(out)
         if keep_rates and (out is None or suffix == ".csv"):
             raise ed.ScenarioError("--keep-rates needs --out, with a folder or a .nc file.")
         result = ed.run(
-            _open(scenario, policy),
-            backend,
+            open_scenario(scenario, policy),
+            name,
             replicates=replicates,
             seed=seed,
             workers=workers,
@@ -115,8 +119,8 @@ def compare(
     with friendly_errors():
         require_folder(out)
         comparison = ed.compare(
-            _open(scenario, policy),
-            backends=backends,
+            open_scenario(scenario, policy),
+            backends=backend_names(backends),
             replicates=replicates,
             seed=seed,
             workers=workers,
@@ -152,7 +156,7 @@ def policies(
         require_folder(out)
         comparison = ed.compare_policies(
             open_scenario(scenario),
-            backends=backends,
+            backends=backend_names(backends),
             replicates=replicates,
             seed=seed,
             workers=workers,
@@ -180,11 +184,6 @@ _SHORT_HEADINGS = {
 }
 
 
-def _open(name: str, policy: str | None) -> "ed.Scenario":
-    scenario = open_scenario(name)
-    return scenario if policy is None else scenario.with_policy(policy)
-
-
 def _headline(results: list["ed.Result"]) -> str:
     first = results[0]
     runs = [
@@ -210,4 +209,4 @@ def _with_errors(table: "pd.DataFrame") -> "pd.DataFrame":
 def _finish(notes: tuple[str, ...], out: Path | None) -> None:
     say_notes(notes)
     if out:
-        say(f"Wrote {out}")
+        say_written(out)

@@ -10,12 +10,15 @@ import typer
 
 from epidrift.cli.common import (
     OutFolder,
+    Policy,
     ScenarioName,
     friendly_errors,
     open_scenario,
+    require_folder,
     say,
     say_notes,
     say_table,
+    say_written,
 )
 
 if TYPE_CHECKING:
@@ -23,7 +26,6 @@ if TYPE_CHECKING:
 
     from epidrift.design import Design
     from epidrift.stability_report import StabilityReport
-    from epidrift_core.interventions.base import Intervention
     from epidrift_core.scenario import Scenario
 
 
@@ -51,6 +53,7 @@ def stability(
     scenario: ScenarioName,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")] = False,
     out: OutFolder = None,
+    policy: Policy = None,
     window: Annotated[
         float | None, typer.Option(help="With --out, how far back the moving average looks.")
     ] = None,
@@ -71,11 +74,12 @@ def stability(
     with friendly_errors():
         from epidrift import stability_report
 
+        require_folder(out)
         options = {"start": start, "length": length, "every": every}
         options_given = _given(options | {"factor": factor, "measure": measure})
         controls = list(dict.fromkeys(least or []))
         _check_options(controls, options_given, window is not None and out is None)
-        report = stability_report.stability(open_scenario(scenario))
+        report = stability_report.stability(open_scenario(scenario, policy))
         designs = [_search(report.scenario, control, options_given) for control in controls]
         text = json.dumps(_finite(_summary(report, designs)), indent=2, allow_nan=False)
         if out is not None:
@@ -85,7 +89,7 @@ def stability(
         else:
             _describe(report, designs)
         if out is not None:
-            say(f"Wrote the report, its tables and its figure to {out}", error=as_json)
+            say_written(out, error=as_json)
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
@@ -109,28 +113,18 @@ def _check_options(controls: list[Control], given: dict[str, Any], idle_window: 
 
 def _search(scenario: "Scenario", control: Control, given: dict[str, Any]) -> "Design":
     from epidrift import design
+    from epidrift_core.interventions.contacts import ReduceContacts
 
     options = {name: value for name, value in given.items() if name in _OPTIONS[control]}
     if control is Control.lockdown:
-        measure = _measure(scenario, options.pop("factor", 0.0), options.pop("measure", None))
-        return design.shortest_lockdown(scenario, measure=measure, **options)
+        if "factor" in options:
+            options["measure"] = ReduceContacts(factor=options.pop("factor"))
+        return design.shortest_lockdown(scenario, **options)
     if control is Control.healing:
         return design.least_healing_rate(scenario)
     if control is Control.boost:
         return design.least_boost_margin(scenario, **options)
     return design.least_contact_reduction(scenario, **options)
-
-
-def _measure(scenario: "Scenario", factor: float, policy: str | None) -> "Intervention":
-    from epidrift_core.errors import ScenarioError
-    from epidrift_core.interventions.contacts import ReduceContacts
-
-    if policy is None:
-        return ReduceContacts(factor=factor)
-    rules = scenario.with_policy(policy).interventions
-    if len(rules) != 1:
-        raise ScenarioError(f"has {len(rules)} interventions. Name a policy with one.", "--measure")
-    return rules[0].replace(start=0.0, length=None, every=None)
 
 
 def _summary(report: "StabilityReport", designs: list["Design"]) -> dict[str, Any]:

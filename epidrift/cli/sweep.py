@@ -7,10 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from epidrift.cli.common import (
+    Backends,
+    Policy,
     Replicates,
     ScenarioName,
+    backend_names,
     friendly_errors,
     open_scenario,
+    require_folder,
     say,
     say_notes,
     say_table,
@@ -42,10 +46,6 @@ Vary = Annotated[
         "duration=10:50:5 (first:last:step). Repeat it for each key.",
     ),
 ]
-Backends = Annotated[
-    list[str] | None,
-    typer.Option(help="agents (the default), exact, meanfield or pair. Repeat it for several."),
-]
 Seeds = Annotated[str | None, typer.Option(help="The runs' seeds, as in 1,2,3 or 1:10.")]
 Tolerance = Annotated[float | None, typer.Option(help="The accuracy of meanfield and pair.")]
 Measure = Annotated[
@@ -67,6 +67,7 @@ def sweep(
     scenario: ScenarioName,
     vary: Vary = None,
     backend: Backends = None,
+    policy: Policy = None,
     seeds: Seeds = None,
     replicates: Replicates = None,
     tolerance: Tolerance = None,
@@ -85,9 +86,9 @@ def sweep(
 
         warnings.simplefilter("ignore", sweeping.SweepWarning)  # They are printed below.
         table = sweeping.sweep(
-            open_scenario(scenario),
+            open_scenario(scenario, policy),
             parse_grid(vary or []),
-            backends=[name.strip() for item in backend or ["agents"] for name in item.split(",")],
+            backends=backend_names(backend) or ["agents"],
             seeds=None if seeds is None else parse_values(seeds, "seeds"),
             replicates=replicates,
             tolerance=tolerance,
@@ -111,8 +112,7 @@ def _cache_folder(out: Path | None, cache: Path | None, no_cache: bool) -> Path 
 
     if cache and no_cache:
         raise ScenarioError("--cache and --no-cache contradict each other. Give one.")
-    if out and (out.is_file() or (out.suffix == ".csv" and not out.is_dir())):
-        raise ScenarioError(f"--out takes a folder, in which to write sweep.csv, and not {out}.")
+    require_folder(out)
     return None if no_cache else cache or (out / "cells" if out else Path(DEFAULT_CACHE))
 
 

@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from epidrift.cli.common import ScenarioName, Seed, friendly_errors, open_scenario, say
+from epidrift.cli.common import (
+    Backends,
+    Policy,
+    ScenarioName,
+    Seed,
+    backend_names,
+    friendly_errors,
+    open_scenario,
+    say,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from epidrift_core.scenario import Scenario
 
-Backends = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--backend",
-        "-b",
-        help="A panel: agents, exact, meanfield or pair. Repeat it for more. "
-        "By default, those of the first three that can hold the scenario.",
-    ),
-]
 Size = Annotated[str, typer.Option(metavar="WIDTHxHEIGHT", help="The size in pixels.")]
 CoordinatesFile = Annotated[
     Path | None,
@@ -30,13 +30,16 @@ CoordinatesFile = Annotated[
         "and x and y, or longitude and latitude."
     ),
 ]
-Labels = Annotated[bool, typer.Option("--labels", help="Write each agent's label above it.")]
+Labels = Annotated[
+    bool, typer.Option("--labels", help="Write each agent's label beside it, where there is room.")
+]
 
 
 def video(
     scenario: ScenarioName,
     out: Annotated[Path, typer.Option(help="The file to write: .mp4 or .gif.")],
     backends: Backends = None,
+    policy: Policy = None,
     seed: Seed = None,
     frames: Annotated[
         int | None, typer.Option(help="How many frames. By default, about ten seconds of them.")
@@ -50,11 +53,11 @@ def video(
     with friendly_errors():
         from epidrift.views import filming
 
-        chosen = open_scenario(scenario)
+        chosen = open_scenario(scenario, policy)
         made = filming.video(
             chosen,
             out,
-            backends=backends or None,
+            backends=backend_names(backends) or None,
             seed=seed,
             frames=frames,
             fps=fps,
@@ -72,6 +75,7 @@ def snapshot(
     time: Annotated[float, typer.Option(help="The time to show.")],
     out: Annotated[Path, typer.Option(help="The file to write: .png, .svg or .pdf.")],
     backends: Backends = None,
+    policy: Policy = None,
     seed: Seed = None,
     size: Size = "1280x720",
     coordinates: CoordinatesFile = None,
@@ -81,12 +85,12 @@ def snapshot(
     with friendly_errors():
         from epidrift.views import filming
 
-        chosen = open_scenario(scenario)
+        chosen = open_scenario(scenario, policy)
         filming.snapshot(
             chosen,
             time,
             out,
-            backends=backends or None,
+            backends=backend_names(backends) or None,
             seed=seed,
             size=_pixels(size),
             coordinates=_places(coordinates, chosen),
@@ -98,6 +102,7 @@ def snapshot(
 
 def app(
     scenario: ScenarioName,
+    policy: Policy = None,
     seed: Seed = None,
     coordinates: CoordinatesFile = None,
     port: Annotated[int, typer.Option(help="The port on this computer. 0 takes any.")] = 8765,
@@ -117,7 +122,7 @@ def app(
 
         from epidrift.views.serving import Offer, serve
 
-        chosen = open_scenario(scenario)
+        chosen = open_scenario(scenario, policy)
         serve(Offer(chosen, seed, _places(coordinates, chosen)), port, announce)
 
 

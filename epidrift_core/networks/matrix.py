@@ -1,5 +1,6 @@
 """Static networks given in full: a matrix, or a networkx graph."""
 
+import os
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -13,6 +14,7 @@ from epidrift_core.errors import ScenarioError, shown, suggest
 from epidrift_core.fields import AgentCount, NonNegatives, checked, indices, non_negatives
 from epidrift_core.labels import Labels, Roster, with_stored_labels
 from epidrift_core.limits import MAX_AGENTS
+from epidrift_core.motion.base import Movement
 from epidrift_core.networks.base import Network, StaticNetwork
 from epidrift_core.spec import Spec
 from epidrift_core.weights import Weights
@@ -146,4 +148,13 @@ def parse_network(value: Any) -> Network:
         return Matrix(weights=square.to_numpy(), labels=list(value.index))
     if sparse.issparse(value) or isinstance(value, np.ndarray | list):
         return Matrix(weights=value)
+    if isinstance(value, Movement):
+        raise ScenarioError(
+            "is a motion. Put it in ed.Proximity(motion=..., radius=..., frame=...)."
+        )
+    if isinstance(value, str | os.PathLike):
+        raise ScenarioError(
+            f'{shown(value)} is not a network. To read a file, give a table with kind = "file" and '
+            "a path, or call ed.read_network or ed.read_contacts."
+        )
     return Network.parse(value)

@@ -66,6 +66,17 @@ def policy(**keys):
         (policy(kind="reduce_contacts", factor=0, every=1, length=2), ["overlap"]),
         (policy(kind="partition", groups=[[0, 1], [1]]), ["two groups"]),
         (policy(kind="adaptive_healing", scope="local", margin=0), ["time_step"]),
+        ({"replicates": 5}, ["--replicates"]),
+        (
+            {"network": {"kind": "line", "agents": 4, "seed": 3}},
+            ["network.seed", "above the first"],
+        ),
+        ({"network": "edges.csv"}, ["read_network"]),
+        ({"network": ed.Drift(positions=[0])}, ["Proximity"]),
+        ({"interventions": {"kind": "distancing"}}, ["[[double brackets]]"]),
+        (disease(model="sir"), ["no SIR", "siq"]),
+        (disease(healing_rate="rates.csv"), ["path = 'rates.csv'"]),
+        ({"policies": {"none": [ed.ReduceContacts(0)]}}, ["'none' is taken"]),
         ({"policies": {"late": [{"kind": "distancing"}]}}, ["policies.late.0"]),
     ],
 )
@@ -73,6 +84,16 @@ def test_bad_input_names_the_key_the_value_and_the_fix(changes, words):
     with pytest.raises(ed.ScenarioError) as caught:
         ed.Scenario(**{**PLAIN, **changes})
     assert [word for word in words if word not in str(caught.value)] == []
+
+
+def test_a_key_one_table_down_is_suggested():
+    with pytest.raises(ed.ScenarioError, match=r"Did you mean 'disease\.healing_rate'"):
+        scenario().with_values({"healing_rate": 1})
+
+
+def test_the_two_standard_policies_have_names():
+    made = scenario(interventions=[ed.ReduceContacts(0.5)])
+    assert (made.with_policy("none"), made.with_policy("interventions")) == (scenario(), made)
 
 
 def test_errors_survive_pickling():

@@ -50,6 +50,8 @@ def test_policies_writes_a_row_for_each(tmp_path):
         (["run", "policies", "--policy", "mask"], "Did you mean 'masks'"),
         (["compare", "line", "--replicates", "0"], "replicates: 0"),
         (["compare", "bad.toml"], "Did you mean 'healing_rate'"),
+        (["run", "line", "--backend", "exact,pair"], "takes one"),
+        (["stability", "line", "--policy", "masks"], "no policy 'masks'"),
         (["policies", "line"], "no policy"),
         (["examples", "lien"], "Did you mean 'line'"),
     ],
@@ -63,6 +65,37 @@ def test_bad_input_gets_a_message_status_2_and_no_output(arguments, words, tmp_p
     assert run.exit_code == 2
     assert words in run.output
     assert [path.name for path in tmp_path.iterdir()] == ["bad.toml"]
+
+
+@pytest.mark.parametrize(
+    ("command", "out"), [("run", "agents.csv"), ("run", "."), ("compare", ".")]
+)
+def test_no_command_overwrites_its_input(command, out, tmp_path):
+    (tmp_path / "agents.csv").write_text(edges := "from,to\n0,1\n1,2\n2,3\n")
+    text = example_path("line").read_text().replace("agents = 8", 'path = "agents.csv"')
+    (tmp_path / "s.toml").write_text(text.replace('"line"', '"file"'))
+    run = epidrift(command, tmp_path / "s.toml", "--out", tmp_path / out)
+    assert (run.exit_code, "is an input" in run.output) == (2, True)
+    assert (tmp_path / "agents.csv").read_text() == edges
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("command", ["run", "compare", "policies", "stability", "sweep"])
+def test_a_files_name_never_becomes_a_folder(command, tmp_path):
+    assert epidrift(command, "policies", "--out", tmp_path / "figure.png").exit_code == 2
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_earlier_runs_outputs_are_pointed_out(tmp_path):
+    epidrift("run", "line", "--out", tmp_path)
+    assert (
+        "as they were: agents.csv"
+        in epidrift("run", "line", "--no-per-agent", "--out", tmp_path).output
+    )
+
+
+def test_version():
+    assert epidrift("--version").output == f"epidrift {ed.__version__}\n"
 
 
 def test_labels_stay_text_in_the_terminal(tmp_path):

@@ -49,7 +49,7 @@ def test_a_failed_cell_sets_the_status_and_the_table_is_still_written(tmp_path):
         (["--vary", "seed=0:1e99"], "within 1,000,000 values"),
         (["--vary", "seed=1,,2"], "Give a value"),
         (["--vary", "network={kind=line}"], "not valid TOML"),
-        (["--out", "table.csv"], "takes a folder"),
+        (["--out", "table.csv"], "Give a folder"),
         (["--cache", "cells", "--no-cache"], "Give one"),
     ],
 )

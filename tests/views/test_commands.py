@@ -26,7 +26,7 @@ def test_video_says_what_it_wrote_and_what_it_left_out(command):
 def test_snapshot_takes_coordinates_from_a_file(command, tmp_path):
     rows = (f"{label},{at},{at % 2}" for at, label in enumerate(ed.example("line").labels))
     (tmp_path / "places.csv").write_text("\n".join(["agent,x,y", *rows]))
-    done = command("snapshot line --time 1 --out a.png -b pair --coordinates places.csv")
+    done = command("snapshot line --time 1 --out a.png --backend pair --coordinates places.csv")
     assert done.exit_code == 0
     assert "places.csv" in done.output
     assert Image.open("a.png").size == (1280, 720)
@@ -36,7 +36,7 @@ def test_snapshot_takes_coordinates_from_a_file(command, tmp_path):
     ("line", "message"),
     [
         ("video bouncing --out a.mp4 --size big", "1280x720"),
-        ("video resource --out a.mp4 -b exact", "resource"),
+        ("video resource --out a.mp4 --backend exact", "resource"),
         ("video line --out a.mp4 --coordinates nowhere.csv", "nowhere.csv"),
         ("snapshot bouncing --time 1 --out a.jpg", ".png or .svg or .pdf"),
     ],
