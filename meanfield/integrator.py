@@ -26,8 +26,10 @@ _STEP_SHARE = 0.3
 _FLOOR = 0.01
 _INVADING_ABOVE, _INVADING_BELOW = 1e-6, 1e-4
 _MOST_E_FOLDINGS = 2000.0
-_SMALLEST = 1e-290
+# Values below the first become 0. The second keeps that jump from passing for an error.
+_SMALLEST, _LEAST_FLOOR = 1e-290, 1e-270
 _SERIES_BELOW = 0.25
+_ROUNDING = 1e-14
 
 # The rows of the scratch table. A gap is a stage's non-linear part, less the start's.
 SLOPE, DECAY, PHI1, PHI2, PHI3, STAGE, STAGE_SLOPE, STAGE_DECAY, MIDDLE_GAP, END_GAP, ERROR = range(
@@ -69,13 +71,15 @@ def integrate(
     probabilities: int,
     pace: Pace,
     tolerance: float,
+    horizon: float,
     work: Floats,
     stop: Bools,
 ) -> Pace:
     """Cross the stretches that `times` bound. A step of 0 in the result means failure.
 
     The first `probabilities` entries of `state` lie in [0, 1]. Where `changes` is false, `work`
-    already holds the slope at the stretch's start.
+    already holds the slope at the stretch's start. With a `horizon`, errors are not trusted to
+    fade, and must add up to little over that time.
     """
     step, e_foldings = pace
     for stretch in range(len(changes)):
@@ -88,12 +92,14 @@ def integrate(
             if done + h == done:
                 return Pace(0.0, e_foldings)
             _try_step(system, stretch, state, h, work)
+            drift = _drift(state, h, horizon, work) if horizon else 0.0
             error, growth = _judge(state, h, probabilities, work)
             allowed = _STEP_SHARE * tolerance / (1 + e_foldings / 2 if growth > 1 else 1)
-            error /= max(allowed, 1e-14)
+            error = max(error / max(allowed, 1e-14), drift / tolerance)
             factor = min(10.0, max(0.1, 0.9 * error**-0.25)) if error == error else 0.1
             if error <= 1:
-                _accept(state, probabilities, work)
+                if _accept(state, probabilities, work):
+                    evaluate(system, stretch, state, work[SLOPE], work[DECAY])
                 done = length if parts <= 1 else done + h
                 e_foldings = min(e_foldings + min(math.log(growth), 1.0), _MOST_E_FOLDINGS)
             # A step that the stretch's end cut short says nothing against a longer one.
@@ -179,18 +185,33 @@ def _judge(state: Floats, h: float, probabilities: int, work: Floats) -> tuple[f
     stage, error, growth = work[STAGE], work[ERROR], work[PHI2]
     largest = _largest(stage[:probabilities], _SMALLEST)
     for i in range(len(state)):
-        defect = (
-            h * work[PHI1, i] * (error[i] / 4 + abs(_gap(state, work, i) - work[END_GAP, i]) / 6)
-        )
+        # A defect is damped only by a decay that lasts the step: a huge force may fade within it.
+        lasting = h * max(work[PHI1, i], 1 / (1 + h * work[STAGE_DECAY, i]))
+        defect = lasting * (error[i] / 4 + abs(_gap(state, work, i) - work[END_GAP, i]) / 6)
         # However small, what grows at a steady exponential rate will matter in the end.
         rate, end_rate = work[SLOPE, i] / state[i], work[STAGE_SLOPE, i] / stage[i]
         steady = (i < probabilities) & (rate > 0) & (abs(end_rate - rate) < 1e-3 * h * rate**2)
-        floor = _SMALLEST if steady else _FLOOR * largest
+        floor = _LEAST_FLOOR if steady else max(_FLOOR * largest, _LEAST_FLOOR)
         error[i] = defect / (max(abs(state[i]), abs(stage[i])) + floor)
         visible = steady | (state[i] > _INVADING_ABOVE * largest)
         invading = (i < probabilities) & visible & (state[i] < _INVADING_BELOW)
         growth[i] = abs(stage[i] / state[i]) if invading else 1.0
     return _largest(error, 0.0), _largest(growth, 1.0)
+
+
+@_vectorised
+def _drift(state: Floats, h: float, horizon: float, work: Floats) -> float:
+    """The step's undamped error, over its share of the horizon or of all change to come.
+
+    Where unknowns hold each other up, their decays cancel and leave a slow mode. Long steps then
+    lag behind it, by too little for `_judge` to see in any one of them.
+    """
+    error, change = 0.0, 0.0
+    for i in range(len(state)):
+        defect = work[ERROR, i] / 4 + abs(_gap(state, work, i) - work[END_GAP, i]) / 6
+        error = max(error, defect - _ROUNDING * work[DECAY, i])
+        change = max(change, abs(work[STAGE, i] - state[i]))
+    return h * error / (h / horizon + change)
 
 
 @inlined
@@ -203,10 +224,17 @@ def _largest(values: Floats, least: float) -> float:
 
 
 @compiler(_nrt=False)
-def _accept(state: Floats, probabilities: int, work: Floats) -> None:
-    """Take the step. A probability can be outside [0, 1] only by the error just accepted."""
+def _accept(state: Floats, probabilities: int, work: Floats) -> bool:
+    """Take the step, and say whether a value was cut, so that the slopes are out of date.
+
+    A probability can be outside [0, 1] only by the error just accepted.
+    """
     for i in range(len(state)):
         state[i] = work[STAGE, i] if abs(work[STAGE, i]) > _SMALLEST else 0.0
         work[SLOPE, i], work[DECAY, i] = work[STAGE_SLOPE, i], work[STAGE_DECAY, i]
     for i in range(probabilities):
         state[i] = min(max(state[i], 0.0), 1.0)
+    is_cut = False
+    for i in range(len(state)):
+        is_cut |= state[i] != work[STAGE, i]
+    return is_cut

@@ -74,7 +74,7 @@ class PairSolver(Integration):
         self, timeline: Timeline, tolerance: float | None = None, monitor: Monitor | None = None
     ) -> None:
         super().__init__(timeline.infected.copy(), tolerance, monitor)
-        self._agents = timeline.agents
+        self._agents, self._until = timeline.agents, timeline.until
         self._pairs = np.zeros(0, dtype=np.int64)
         self._batch: Batch | None = None
 
@@ -96,9 +96,9 @@ class PairSolver(Integration):
             self._slot,
             self._ends,
         )
-        self._integrate(
-            system, batch.times[first : end + 1], self._changes[first:end], self._agents
-        )
+        # Two agents who reinfect each other die out far more slowly than any of their rates.
+        times, changes = batch.times[first : end + 1], self._changes[first:end]
+        self._integrate(system, times, changes, self._agents, horizon=float(self._until))
 
     def _meet(self, weights: Weights) -> None:
         """Add the pairs that these frames bring together for the first time."""

@@ -31,7 +31,9 @@ class Integration:
         self._monitor = monitor or Monitor()
         self._pace, self._work = Pace(), np.zeros((SCRATCH_ROWS, 0))
 
-    def _integrate(self, system: Any, times: Floats, changes: Bools, probabilities: int) -> None:
+    def _integrate(
+        self, system: Any, times: Floats, changes: Bools, probabilities: int, horizon: float = 0.0
+    ) -> None:
         if self._work.shape[1] != len(self.state):
             self._work = np.zeros((SCRATCH_ROWS, len(self.state)))
             changes[0] = True
@@ -43,6 +45,7 @@ class Integration:
             probabilities,
             self._pace,
             self._tolerance,
+            horizon,
             self._work,
             self._monitor.stop,
         )

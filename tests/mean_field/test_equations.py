@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import epidrift as ed
-from tests.scenarios import bouncing, random_weights, scenario, sis, small_scenarios
+from tests.scenarios import bouncing, random_weights, scenario, siq, sis, siws, small_scenarios
 
 
 def plain_mean_field(made):
@@ -57,6 +57,9 @@ HARD = {
         report_every=14.0,
     ),
     "at the threshold": scenario(ed.Ring(6), sis(0.5, 1.0), duration=1000.0, report_every=250.0),
+    "a huge force that fades": scenario(
+        [[0, 0], [1, 0]], sis(1e6, 1.0), duration=100.0, report_every=50.0
+    ),
     "rates of all sizes": scenario(
         random_weights(8, 0), sis(np.logspace(-2, 3, 8), np.logspace(2, -2, 8))
     ),
@@ -110,3 +113,32 @@ def test_the_well_mixed_curve_is_the_mean_field_of_all_pairs(healing_rate):
     comparison = ed.compare(made, backends=["meanfield"])
     expected = comparison.results["meanfield"].prevalence
     np.testing.assert_allclose(comparison.well_mixed, expected, 0, 1e-5)
+
+
+def test_a_huge_resource_that_fades_leaves_nothing_behind():
+    made = scenario(
+        ed.Ring(5), siws(initial=1e6, shedding=0.0), duration=2000.0, report_every=500.0
+    )
+    made = made.with_values({"disease.infection_rate": 0.6})
+    np.testing.assert_allclose(ed.run(made, "meanfield").prevalence[1:], 1 / 6, 0, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("backend", "network", "disease"),
+    [
+        ("meanfield", ed.Contacts(times=[0, 1], pairs=[[0, 1], [1, 2]], resolution=1), siq()),
+        ("meanfield", ed.Line(3), siq(0.1)),
+        ("pair", ed.Line(2), sis(1.0, 1.0)),
+    ],
+)
+def test_an_epidemic_may_fade_past_the_smallest_float(backend, network, disease):
+    made = scenario(network, disease, duration=1e4, report_every=5e3)
+    assert ed.run(made, backend).prevalence[-1] < 1e-200
+
+
+@pytest.mark.parametrize(("infection_rate", "duration"), [(10, 1000), (3, 300), (100, 500)])
+def test_the_pair_closure_follows_a_slow_extinction(infection_rate, duration):
+    made = scenario(ed.Line(2), sis(infection_rate, 0.1), duration=duration, report_every=None)
+    np.testing.assert_allclose(
+        ed.run(made, "pair").infected, ed.run(made, "exact").infected, 0, 1e-5
+    )
