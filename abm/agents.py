@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import mesa
+import numpy as np
 from mesa.experimental.continuous_space import ContinuousSpaceAgent
 
 from abm.population import STATE_NAMES
@@ -54,4 +55,14 @@ class EpidemicAgent(mesa.Agent):  # type: ignore[misc]
 
 
 class MovingAgent(EpidemicAgent, ContinuousSpaceAgent):  # type: ignore[misc]
-    """An agent that lives in the model's continuous space."""
+    """An agent that lives in the model's continuous space. It has no neighbours while away."""
+
+    def get_neighbors_in_radius(self, radius: float = 1) -> Any:
+        return self._no_neighbours() or super().get_neighbors_in_radius(radius)
+
+    def get_nearest_neighbors(self, k: int = 1) -> Any:
+        return self._no_neighbours() or super().get_nearest_neighbors(k)
+
+    def _no_neighbours(self) -> tuple[list[Any], Floats] | None:
+        is_away = np.isnan(self.space.agent_positions[self.index, 0])
+        return ([], np.zeros(0)) if is_away else None

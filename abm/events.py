@@ -91,8 +91,12 @@ def _cross(
     has_resource, decay = len(layout.exposure) > 0, layout.rates.decay_rate[row, 0]
     wait, picks, rate = population.wait[copy], population.picks, np.inf
     while left > 0 and not stop[0]:
-        total = acting = _make_room(population, copy, layout, setting)
-        ceiling, trials = 0.0, min(population.totals[copy, INFECTED] >> 8, len(picks))
+        cap, ceiling = np.inf, 0.0
+        trials = min(population.totals[copy, INFECTED] >> 8, len(picks))
+        if not population.totals[copy, SUSCEPTIBLE]:
+            # With nobody left to infect, only trials to leave a state are worth making.
+            cap, trials = layout.most_leaving[setting], 0
+        total = acting = _make_room(population, copy, layout, setting, cap)
         if has_resource:
             # Until the next event the level moves one way only, so one of its ends bounds it.
             ceiling, trials = max(resource[0], _level_after(resource, decay, left)), 0
@@ -111,7 +115,7 @@ def _cross(
             left, wait = left - elapsed, exponential(stream)
             pick = picks[trial] if trials else uniform(stream) * total
             if pick < acting:
-                if not _try_actor(population, copy, layout, setting, pick):
+                if not _try_actor(population, copy, layout, setting, pick, cap):
                     break
             elif has_resource and uniform(stream) * ceiling < resource[0]:
                 _try_resource(population, copy, layout, setting)
@@ -120,25 +124,27 @@ def _cross(
 
 
 @leaf
-def _make_room(population: Population, copy: int, layout: Layout, setting: int) -> float:
+def _make_room(
+    population: Population, copy: int, layout: Layout, setting: int, cap: float
+) -> float:
     """Fix how many places each class has in this round, and return the rate of trials."""
     total = 0.0
     for number in range(layout.classes[setting]):
         size = population.sizes[copy, number]
         population.room[number], population.below[number] = size + (size >> 6), total
-        total += population.room[number] * layout.bound[setting, number]
+        total += population.room[number] * min(layout.bound[setting, number], cap)
     return total
 
 
 @leaf
 def _locate(
-    population: Population, layout: Layout, setting: int, pick: float
+    population: Population, layout: Layout, setting: int, pick: float, cap: float
 ) -> tuple[int, int, float]:
     """The class and the place in it on which `pick` falls, and how far it is along that place."""
     number = 0
     for other in range(1, layout.classes[setting]):
         number += pick >= population.below[other]
-    bound, pick = layout.bound[setting, number], pick - population.below[number]
+    bound, pick = min(layout.bound[setting, number], cap), pick - population.below[number]
     place = int(pick / bound)
     return number, place, max(pick - place * bound, 0.0)
 
@@ -156,7 +162,7 @@ def _look_ahead(
     picks, rests, hints = population.picks, population.rests, population.hints
     for trial in range(trials):
         picks[trial] = uniform(population.streams[copy]) * total
-        number, place, rests[trial] = _locate(population, layout, setting, picks[trial])
+        number, place, rests[trial] = _locate(population, layout, setting, picks[trial], np.inf)
         hints[trial] = min(layout.first[setting, number] + place, len(members) - 1)
         prefetch(members, hints[trial])
     for trial in range(trials):
@@ -174,11 +180,11 @@ def _look_ahead(
 
 @leaf
 def _try_actor(
-    population: Population, copy: int, layout: Layout, setting: int, pick: float
+    population: Population, copy: int, layout: Layout, setting: int, pick: float, cap: float
 ) -> bool:
     """Make the move on which `pick` falls, if any. False if a class has outgrown its room."""
     sizes, members, agents = population.sizes[copy], population.members[copy], len(population.order)
-    number, place, pick = _locate(population, layout, setting, pick)
+    number, place, pick = _locate(population, layout, setting, pick, cap)
     if place >= sizes[number]:
         return True
     first = layout.first[setting, number]

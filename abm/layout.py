@@ -28,6 +28,7 @@ class Layout(NamedTuple):
         targets: Its column indices.
         cumulative: Along each of its rows, the running sum of β_i a_ij.
         is_even: Whether all of a setting's β_i a_ij are equal, so that the sums need no reading.
+        most_leaving: A bound on the rate at which any of a setting's actors leaves its state.
         rates: The rates.
         row: Each setting's row in them.
         load: Each actor's load.
@@ -44,6 +45,7 @@ class Layout(NamedTuple):
     targets: Ints
     cumulative: Floats
     is_even: Bools
+    most_leaving: Floats
     rates: Rates
     row: Ints
     load: Floats
@@ -69,6 +71,10 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
     exposure = np.zeros((0, 0))
     if timeline.has_resource:
         exposure = np.ascontiguousarray(batch.rates.exposure[:, order].cumsum(axis=1))
+    leaving = batch.rates.healing_rate.max(axis=1)
+    if timeline.has_quarantine:
+        leaving += batch.rates.quarantine_rate.max(axis=1)
+        leaving = np.maximum(leaving, batch.rates.release_rate.max(axis=1))
     class_of, classes, bound, first = _classify(load)
     return Layout(
         setting=setting.reshape(batch.frame.shape),
@@ -77,6 +83,7 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
         targets=by_source.indices.view(np.uint32),
         cumulative=cumulative,
         is_even=is_even,
+        most_leaving=leaving[row],
         rates=batch.rates,
         row=row,
         load=load,

@@ -1,7 +1,7 @@
 """The Mesa model."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import mesa
 import numpy as np
@@ -45,14 +45,8 @@ class EpidemicModel(mesa.Model):  # type: ignore[misc]
         require_scenario(scenario)
         seed = scenario.seed if seed is None else checked(whole(0), seed, "seed")
         super().__init__(rng=seed)
-        self._timeline = Timeline(scenario)
-        check(self._timeline)
-        steps = [Clock.regular(scenario.time_step)] if scenario.time_step else []
-        self._clock = steps[0] if steps else scenario.network.clock()
-        self._sampler = Sampler(self._timeline, seed, cuts=steps)
-        self._stretches = self._walk()
-        self._stretch = next(self._stretches)
-        self.now = 0.0
+        self._origin, self.now = (scenario, seed), 0.0
+        self._start()
         self.space: ContinuousSpace | None = None
         self._create_agents()
         reporters = {"time": "now", "prevalence": "prevalence"}
@@ -60,16 +54,40 @@ class EpidemicModel(mesa.Model):  # type: ignore[misc]
         self.datacollector = mesa.DataCollector(model_reporters=reporters)
         self.datacollector.collect(self)
 
+    def _start(self) -> None:
+        scenario, seed = self._origin
+        self._timeline = Timeline(scenario)
+        check(self._timeline)
+        steps = [Clock.regular(scenario.time_step)] if scenario.time_step else []
+        self._clock = steps[0] if steps else scenario.network.clock()
+        self._sampler = Sampler(self._timeline, seed, cuts=steps)
+        self._stretches = self._walk()
+        self._stretch = next(self._stretches)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pass along the timeline cannot be copied, so a copy repeats it from the seed."""
+        running = ("_timeline", "_sampler", "_stretches", "_stretch")
+        return {key: value for key, value in vars(self).items() if key not in running}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._start()
+        self._run_to(self.now)
+
+    def _run_to(self, time: float) -> None:
+        while just_after(self._stretch.start) < time:
+            self._stretch = next(self._stretches)
+
     def _create_agents(self) -> None:
         network, count = self._timeline.scenario.network, self._timeline.agents
         if not isinstance(network, Proximity):
             for index in range(count):
                 EpidemicAgent(self, index)
             return
-        far = network.motion.walls if network.motion.walls is not None else 1.0
-        sides = np.zeros((network.motion.dimensions, 2))
-        sides[:, 1] = far
-        self.space = ContinuousSpace(sides, random=self.random, n_agents=count)
+        motion, sides = network.motion, np.zeros((network.motion.dimensions, 2))
+        sides[:, 1] = next(far for far in (motion.wraps, motion.walls, 1.0) if far is not None)
+        torus = motion.wraps is not None
+        self.space = ContinuousSpace(sides, torus=torus, random=self.random, n_agents=count)
         for index in range(count):
             MovingAgent(self, index, space=self.space)
         self._show_positions()
@@ -89,8 +107,7 @@ class EpidemicModel(mesa.Model):  # type: ignore[misc]
                 "duration",
             )
         goal = self._next_stop()
-        while just_after(self._stretch.start) < goal:
-            self._stretch = next(self._stretches)
+        self._run_to(goal)
         self.now, self.running = goal, goal < self._timeline.until
         self._show_positions()
         self.datacollector.collect(self)
@@ -106,6 +123,7 @@ class EpidemicModel(mesa.Model):  # type: ignore[misc]
         """Copy positions into the space, which grows to hold agents that no walls keep in."""
         positions: Floats | None = self._stretch.positions
         if (space := self.space) is not None and positions is not None:
+            positions = positions % space.size if space.torus else positions
             space.agent_positions[:] = positions
             extent = np.vstack([space.dimensions.T, positions])
             space.dimensions = np.column_stack([np.nanmin(extent, 0), np.nanmax(extent, 0)])

@@ -1,6 +1,7 @@
 """Turn the movements of any Mesa model into a network."""
 
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,8 @@ from epidrift_core.fields import checked, positive, whole
 from epidrift_core.labels import Label
 from epidrift_core.motion.trajectories import Trajectories
 from epidrift_core.networks.proximity import Proximity
+
+_NUMBERED_SPACE = re.compile("Hex|Network|Voronoi")
 
 
 def _usual_position(agent: Any) -> Any:
@@ -32,6 +35,8 @@ class PositionRecorder:
         agents: Gives the agents to follow, from the model. By default, all.
         position: Gives an agent's coordinates. By default its `cell`, `position` or `pos`.
         label: Gives an agent's label. By default its `unique_id`.
+        torus: The sides of a space that wraps round, in the units of `position`. By default, those
+            of the model's space if it does.
     """
 
     def __init__(
@@ -42,10 +47,12 @@ class PositionRecorder:
         agents: Callable[[Any], Iterable[Any]] = lambda model: model.agents,
         position: Callable[[Any], Any] = _usual_position,
         label: Callable[[Any], Label] = lambda agent: agent.unique_id,
+        torus: Sequence[float] | None = None,
     ) -> None:
+        _check_space(model, position is not _usual_position, torus is not None)
         self._model, self._agents, self._position, self._label = model, agents, position, label
         self._step_length = checked(positive, step_length, "step_length")
-        self._torus = _torus(model)
+        self._torus = _torus(model) if torus is None else torus
         self._places: dict[Label, int] = {}
         self._samples: list[tuple[list[int], Any]] = []
         self.collect()
@@ -90,6 +97,24 @@ class PositionRecorder:
             torus=self._torus,
         )
         return Proximity(**{"frame": self._step_length, **proximity}, motion=motion, radius=radius)
+
+
+def _check_space(model: Any, has_position: bool, has_torus: bool) -> None:
+    """Refuse a space whose coordinates only number its cells, and say nothing of distance."""
+    for space in vars(model).values():
+        kinds = [kind.__name__ for kind in type(space).__mro__ if kind.__module__[:5] == "mesa."]
+        if not any(map(_NUMBERED_SPACE.search, kinds)):
+            continue
+        if not has_position:
+            raise ScenarioError(
+                f"a {kinds[0]} numbers its cells, and those numbers are not distances. "
+                "Pass position=lambda agent: (x, y), the centre of the agent's cell."
+            )
+        if getattr(space, "torus", False) and not has_torus:
+            raise ScenarioError(
+                f"missing. This {kinds[0]} wraps round: give its sides in the units of `position`.",
+                "torus",
+            )
 
 
 def _torus(model: Any) -> list[float] | None:

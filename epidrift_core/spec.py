@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
 
 import numpy as np
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
         def __init__(self, **values: Any) -> None: ...
 
-        def __iter__(self) -> Iterator[tuple[str, Any]]: ...
-
         @classmethod
         def model_construct(cls, **values: Any) -> Self: ...
 
@@ -36,6 +34,8 @@ class Spec(BaseModel):
         frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True
     )
     positional: ClassVar[tuple[str, ...]] = ()
+    # Pydantic iterates over the fields, which Mesa's batch_run would take for a list of values.
+    __iter__: ClassVar[None] = None
 
     def __init__(self, /, *args: Any, **values: Any) -> None:
         named = dict(zip(self.positional, args, strict=False))

@@ -73,7 +73,8 @@ class Store:
 
     def _key(self, cell: Cell) -> str:
         scenario, options = cell.scenario, cell.options
-        parts = [self._shared_digest(part) for part in (type(scenario), *dict(scenario).values())]
+        fields = [getattr(scenario, key) for key in type(scenario).model_fields]
+        parts = [self._shared_digest(part) for part in (type(scenario), *fields)]
         measure = None if cell.measure in ALWAYS_KEPT else self._shared_digest(cell.measure)
         # The numbers do not depend on these two.
         run = {k: v for k, v in vars(options).items() if k not in ("workers", "progress")}

@@ -157,3 +157,11 @@ def test_agents_match_the_chain_over_twenty_million_replicates(name):
     made = MODELS[name].replace(initial={"probability": 0.4})
     agents = ed.run(made, replicates=20_000_000)
     assert agrees(agents.infected, ed.run(made, "exact").infected, 20_000_000)
+
+
+def test_a_saturated_epidemic_follows_the_chain():
+    """Most of the time nobody is susceptible, and trials to infect would cost 1e9 a replicate."""
+    for disease in (sis(1e8, [0.5, 2, 3, 1]), siq(1e8, [0.2, 0, 0.1, 0.3], [1, 1, 4, 0.1])):
+        made = scenario(ed.Complete(4), disease)
+        limit = ed.run(made.with_values({"disease.infection_rate": 1e5}), "exact")
+        assert agrees(ed.run(made, replicates=20_000).infected, limit.infected, 20_000)

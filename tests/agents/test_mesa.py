@@ -1,6 +1,11 @@
+import copy
+import pickle
+
 import mesa
+import networkx as nx
 import numpy as np
 import pytest
+from mesa.discrete_space import CellAgent, HexGrid, Network
 from mesa.experimental.continuous_space import ContinuousSpace, ContinuousSpaceAgent
 from scipy.spatial.distance import cdist
 
@@ -100,3 +105,57 @@ def test_a_users_flock_becomes_a_network_for_every_back_end():
     for step in range(1, 12):
         np.testing.assert_allclose(made.at(step / 2).weights.toarray(), expected[step], atol=1e-12)
     assert list(ed.compare(made).results) == ["exact", "agents", "meanfield", "pair"]
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda own: pickle.loads(pickle.dumps(own))])
+def test_a_copy_goes_on_as_the_model_does(duplicate):
+    model = abm.EpidemicModel(scenario(bouncing(20), sis(2.0), initial={"count": 8}), seed=2)
+    for _ in range(7):
+        model.step()
+    twin, paths = duplicate(model), []
+    for own in (model, twin):
+        while own.running:
+            own.step()
+        paths.append([(agent.state, *agent.position) for agent in own.agents])
+    assert paths[0] == paths[1]
+    assert twin.datacollector.model_vars == model.datacollector.model_vars
+
+
+def test_batch_run_takes_a_scenario_and_seeds():
+    made = scenario(ed.Complete(30), sis(0.05), initial={"count": 10})
+    rows = mesa.batch_run(
+        abm.EpidemicModel, {"scenario": made, "seed": range(3)}, display_progress=False
+    )
+    assert [row["seed"] for row in rows] == [0, 1, 2]
+    for row in rows:
+        alone = ed.run(made, replicates=1, seed=row["seed"])
+        assert row["prevalence"] == alone.prevalence[int(row["time"])]
+
+
+def test_the_space_wraps_with_the_motion_and_the_absent_have_no_neighbours():
+    walk = ed.Trajectories(
+        times=[0, 4, 0, 4, 4],
+        agents=[0, 0, 1, 1, 2],
+        positions=[[0.1, 1], [0.1, 1], [5.9, 1], [5.9, 1], [3, 3]],
+        torus=[6, 6],
+    )
+    first, second, absent = abm.EpidemicModel(
+        scenario(ed.Proximity(motion=walk, radius=1, frame=1))
+    ).agents
+    assert first.get_neighbors_in_radius(1)[0] == [second]
+    assert absent.get_neighbors_in_radius(9)[0] == absent.get_nearest_neighbors(1)[0] == []
+
+
+@pytest.mark.parametrize("is_hex", [True, False])
+def test_cell_numbers_are_not_taken_for_positions(is_hex):
+    model = mesa.Model(rng=1)
+    model.grid = (
+        HexGrid((4, 4), torus=True, random=model.random)
+        if is_hex
+        else Network(nx.path_graph(3), random=model.random)
+    )
+    CellAgent(model).cell = next(iter(model.grid.all_cells))
+    with pytest.raises(ed.ScenarioError, match="not distances"):
+        abm.PositionRecorder(model)
+    recorder = abm.PositionRecorder(model, position=lambda agent: (0, 1), torus=[4, 3.5])
+    assert recorder.network(radius=1).motion.torus.tolist() == [4, 3.5]
