@@ -13,7 +13,7 @@ from epidrift.files.atomic import atomic_folder
 from epidrift.files.csv_out import write_csv
 from epidrift.results import Result
 from epidrift.running import run_each
-from epidrift_core.errors import ScenarioError
+from epidrift_core.errors import ScenarioError, UnsupportedError
 from epidrift_core.interventions.base import Intervention
 from epidrift_core.scenario import Scenario, every_policy, require_scenario
 from epidrift_core.timeline import Timeline
@@ -40,7 +40,13 @@ class PolicyComparison:
     @property
     def notes(self) -> tuple[str, ...]:
         """Things worth knowing about these runs."""
-        return tuple(dict.fromkeys(note for _, result in self._each() for note in result.notes))
+        notes = [note for _, result in self._each() for note in result.notes]
+        if any(_is_coarse(result) for _, result in self._each()):
+            notes.append(
+                "The reports are too far apart to give the peak and the infected time to within "
+                "a few percent. Lower report_every."
+            )
+        return tuple(dict.fromkeys(notes))
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -82,6 +88,16 @@ class PolicyComparison:
         from epidrift.views.notebook import policy_html
 
         return policy_html(self)
+
+
+def _is_coarse(result: Result) -> bool:
+    """Whether leaving out every other report would move the infected time by over a tenth."""
+    times, prevalence = result.times, result.prevalence
+    if (step := result.scenario.time_step) and np.diff(times).max() < 1.5 * step:
+        return False
+    kept = np.unique([*range(0, len(times), 2), len(times) - 1])
+    whole, rough = np.trapezoid(prevalence, times), np.trapezoid(prevalence[kept], times[kept])
+    return len(times) < 3 or bool(abs(rough - whole) > 0.1 * whole)
 
 
 def _outcomes(result: Result) -> dict[str, Any]:
@@ -141,6 +157,13 @@ def compare_policies(
     results: dict[str, dict[str, Result]] = {}
     left_out: dict[str, dict[str, str]] = {}
     for name, variant in variants.items():
-        results[name], reasons = run_each(variant, backends, replicates, seed, workers, progress)
+        try:
+            results[name], reasons = run_each(
+                variant, backends, replicates, seed, workers, progress
+            )
+        except (ScenarioError, UnsupportedError) as error:
+            if name == "none":
+                raise
+            raise type(error)(f"Under the policy {name!r}: {error}") from None
         left_out |= {name: reasons} if reasons else {}
     return PolicyComparison(results, left_out)

@@ -10,7 +10,7 @@ from typing import Any
 from epidrift.backends import BACKENDS, load_backend
 from epidrift.progress import progress_bar
 from epidrift.results import Result
-from epidrift_core.errors import ScenarioError, UnsupportedError
+from epidrift_core.errors import ScenarioError, UnsupportedError, shown
 from epidrift_core.fields import checked, positive, whole
 from epidrift_core.limits import MAX_REPLICATES, available_cores
 from epidrift_core.options import RunOptions
@@ -83,7 +83,8 @@ def run_each(
     progress: bool,
 ) -> tuple[dict[str, Result], dict[str, str]]:
     """Run the named back ends, or all that can hold the scenario, with reasons for the rest."""
-    names = [backends] if isinstance(backends, str) else list(backends or BACKENDS)
+    chosen = [backends] if isinstance(backends, str) else [*(() if backends is None else backends)]
+    names = [str(name) for name in chosen or BACKENDS]
     # Find every fault in the arguments before the first long run.
     run_options(scenario, "agents", replicates=replicates, seed=seed, workers=workers)
     for name in names:
@@ -97,7 +98,7 @@ def run_each(
         try:
             results[name] = run(scenario, name, workers=workers, progress=progress, **chance)
         except UnsupportedError as error:
-            if backends:
+            if chosen:
                 raise
             left_out[name] = str(error)
     if not results:
@@ -132,6 +133,9 @@ def run_options(
         raise ScenarioError("applies to meanfield and pair only. Remove it.", "tolerance")
     if tolerance is not None and not 1e-12 <= checked(positive, tolerance, "tolerance") <= 1e-2:
         raise ScenarioError(f"{tolerance:g} is out of range. Use 1e-12 to 1e-2.", "tolerance")
+    for key, flag in (("per_agent", per_agent), ("keep_rates", keep_rates)):
+        if flag not in (None, True, False):
+            raise ScenarioError(f"{shown(flag)} will not do. Use True or False.", key)
     many = min(
         _MOST_DEFAULT_REPLICATES.get(backend, 1),
         _DEFAULT_AGENT_RUNS // len(scenario.network.roster()),

@@ -7,6 +7,7 @@ import numpy as np
 
 from epidrift_core.arrays import distinct_rows
 from epidrift_core.batch import Batch
+from epidrift_core.clock import is_whole_steps
 from epidrift_core.errors import ScenarioError, shown
 from epidrift_core.timeline import Timeline
 
@@ -49,10 +50,14 @@ def step_error(timeline: Timeline, fastest: FastestMove) -> ScenarioError:
     step = timeline.time_step or 0.0
     scale = 10 ** (3 - math.floor(math.log10(1 / fastest.rate)))
     largest = math.floor(scale / fastest.rate * (1 + 1e-13)) / scale
+    whole = ""
+    if not is_whole_steps(duration := timeline.scenario.duration, largest):
+        steps = math.ceil(duration / largest)
+        whole = f" The duration must be a whole number of steps: {steps:,} or more."
     return ScenarioError(
         f"{step:g} gives agent {shown(timeline.roster.labels[fastest.agent])} a chance of "
         f"{fastest.rate * step:.6g} of {fastest.move} at time {fastest.time:g}, and a chance is at "
         f"most 1. The largest step that would do{' there' if timeline.feedback else ''} is "
-        f"{largest:g}. Use that or less, or lower the rates.",
+        f"{largest:g}. Use that or less, or lower the rates.{whole}",
         "time_step",
     )

@@ -28,6 +28,19 @@ def distinct_times(times: Floats) -> Floats:
     return times[keep]
 
 
+def time_since(origin: float, times: Floats) -> Floats:
+    """`times - origin`, less the rounding error that a large origin leaves in decimal times.
+
+    In floats, 36000.3 − 36000 is 0.3000000000029, which would miss a frame that starts at 0.3.
+    """
+    since, error = times - origin, 2 * np.spacing(np.maximum(np.abs(times), abs(origin)))
+    decimals = math.floor(-math.log10(2 * error.max())) if origin else -1
+    if not 0 <= decimals <= 22:
+        return since
+    rounded = since.round(decimals)
+    return np.where(np.abs(rounded - since) <= error, rounded, since)
+
+
 def steps_to(times: ArrayLike, step: float) -> Floats:
     """How many steps it takes to reach or pass each time."""
     return np.asarray(np.ceil(np.divide(times, step) * (1 - SAME_TIME)))

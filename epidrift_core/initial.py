@@ -43,6 +43,11 @@ class Initial(Spec):
             raise ScenarioError(f"has {found}. Give exactly one of: {', '.join(_WAYS)}.")
         if self.quarantined is not None and self.quarantined_probability is not None:
             raise ScenarioError("has quarantined and quarantined_probability. Give only one.")
+        if self.quarantined_probability is not None and given[0] in ("count", "fraction"):
+            raise ScenarioError(
+                f"goes with `probability`. With `{given[0]}`, list them in `quarantined`.",
+                "quarantined_probability",
+            )
         return self
 
     def resolve(self, context: Context) -> tuple[Floats, Floats]:

@@ -203,7 +203,7 @@ def make_result(backend: str, timeline: Timeline, prevalence: Floats, **fields: 
     }
     notes = [*timeline.notes(), *fields.pop("notes", ())]
     if backend != "meanfield" and timeline.scenario.network.has_self_weights:
-        notes.append("Self-weights count in the mean field, and in no other back end.")
+        notes.append("Self-weights infect in the mean field, and in no other back end.")
     if not fields.get("_by_agent"):
         notes.append("Each agent's values were not kept. per_agent=True (--per-agent) keeps them.")
     return Result(

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import PlainValidator, model_validator
 
 from epidrift_core.batch import Stretch
-from epidrift_core.clock import is_whole_steps
+from epidrift_core.clock import is_whole_steps, just_after
 from epidrift_core.diseases import SIQ, SIWS, Disease, Transmission
 from epidrift_core.errors import ScenarioError, shown, suggest
 from epidrift_core.fields import Positive, Whole, checked, each, non_negative
@@ -129,7 +129,8 @@ class Scenario(Spec):
     def at(self, time: float) -> Stretch:
         """The weights, rates and positions in force at a time, with interventions applied."""
         time = checked(non_negative, time, "time")
-        return stretch_at(Timeline(self, until=max(self.duration, 2 * time)), time)
+        until = self.duration if just_after(time) < self.duration else 2 * time
+        return stretch_at(Timeline(self, until=until), time)
 
     def with_policy(self, name: str) -> Self:
         """A copy in which one of the named `policies` takes the place of `interventions`.

@@ -155,10 +155,23 @@ class Timeline:
 
     def notes(self) -> list[str]:
         """What a user should know about any run of this scenario."""
-        late = [rule for rule in self.scenario.interventions if rule.start >= self.until]
-        return self.scenario.network.notes(self.context) + [
-            f"{rule.kind} starts at {rule.start:g}, after the end, and never acts." for rule in late
-        ]
+        idle = filter(None, map(self._why_idle, self.scenario.interventions))
+        return [*self.scenario.network.notes(self.context), *idle]
+
+    def _why_idle(self, rule: Intervention) -> str | None:
+        if rule.start >= self.until:
+            return f"{rule.kind} starts at {rule.start:g}, after the end, and never acts."
+        name, grid = "step", self.time_step
+        if isinstance(rule, MotionRule):
+            name, grid = "frame", rule.moving_network(self.scenario).frame
+        if grid:
+            starts = steps_to(rule.clock().ticks_between(-1.0, self.until, MAX_FRAMES), grid) * grid
+            if (rule.window_at(starts[just_after(starts) < self.until]) < 0).all():
+                return (
+                    f"{rule.kind} never acts, as no {name} of {grid:g} starts inside its windows. "
+                    f"Lengthen them, or shorten the {name}."
+                )
+        return None
 
     def lockdown_time(self) -> float:
         """How long at least one intervention restricts movement or contact."""

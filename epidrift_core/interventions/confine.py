@@ -84,7 +84,13 @@ class Confine(MotionRule):
             )
         number = next(place for place, rule in enumerate(situation.rules) if rule is self)
         crowd.groups[inside] = number + 1
-        spots = situation.context.once((id(self), "spots"), lambda: self._draw_spots(situation))
+        in_force = [
+            rule
+            for rule in situation.rules
+            if isinstance(rule, Confine) and rule.window_at(situation.step.time) >= 0
+        ]
+        key = ("spots", id(self), *map(id, in_force))
+        spots = situation.context.once(key, lambda: self._draw_spots(in_force, situation))
         copies, agents = np.nonzero(inside != self._contains(crowd.positions))
         crowd.positions[copies, agents] = spots[inside[copies, agents].astype(int), agents]
 
@@ -110,17 +116,16 @@ class Confine(MotionRule):
     def _contains(self, positions: Floats) -> Bools:
         return np.asarray(((positions >= self.region[0]) & (positions <= self.region[1])).all(-1))
 
-    def _draw_spots(self, situation: Situation) -> Floats:
-        """For each agent, a spot outside every region and one inside this one."""
+    def _draw_spots(self, in_force: list["Confine"], situation: Situation) -> Floats:
+        """For each agent, a spot outside every region in force and one inside this one."""
         context, (low, high) = situation.context, self.region
-        rivals = [rule for rule in situation.rules if isinstance(rule, Confine)]
         walls, rng = situation.network.motion.walls, context.rng("confine")
         least, most = (2 * low - high, 2 * high - low) if walls is None else (0 * walls, walls)
         inner = rng.uniform(low, high, (context.agents, len(low)))
         outer, pending = np.empty_like(inner), np.arange(context.agents)
         for _ in range(_DRAWS_FOR_A_FREE_SPOT):
             outer[pending] = rng.uniform(least, most, (len(pending), len(low)))
-            pending = pending[np.any([rule._contains(outer[pending]) for rule in rivals], axis=0)]
+            pending = pending[np.any([rule._contains(outer[pending]) for rule in in_force], axis=0)]
             if not len(pending):
                 return np.array([outer, inner])[:, context.roster.rank]
         raise ScenarioError("the regions leave no room outside. Shrink them.", "interventions")

@@ -109,7 +109,7 @@ class AdaptiveHealing(Controller):
 
     δ_i(k) = max(δ_i(k−1), min(γ_i(k) Σ_j a_ij(k) + margin_i, 1/h)), from γ(0) = 0. With
     `scope = "central"`, each step adds everyone's x_j to γ. With "local", it adds to γ_i the x
-    of agent i and of its neighbours.
+    of agent i and of its neighbours. With SIQ the cap is 1/h − τ_i, so that chances stay within 1.
     """
 
     scope: Literal["central", "local"]
@@ -134,4 +134,6 @@ class AdaptiveHealing(Controller):
             memory["gain"] += seen.infected.sum(axis=1, keepdims=True)
         else:
             memory["gain"] += seen.infected + seen.neighbour_sum(seen.infected)
-        return {"healing_rate": np.maximum(seen.rates["healing_rate"], memory["learnt"])}
+        most = 1 / seen.time_step - seen.rates.get("quarantine_rate", 0.0)
+        learnt = np.minimum(memory["learnt"], most)
+        return {"healing_rate": np.maximum(seen.rates["healing_rate"], learnt)}

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from epidrift_core.arrays import Floats, Ints
-from epidrift_core.clock import SAME_TIME, Rhythm, just_after
+from epidrift_core.clock import SAME_TIME, Rhythm, just_after, time_since
 from epidrift_core.compiled import kernel
 from epidrift_core.context import Context
 from epidrift_core.errors import ScenarioError, shown
@@ -64,7 +64,8 @@ class Trajectories(Movement):
     def _tracks(self) -> _Tracks:
         order = np.lexsort((self.times, self.agents))
         agents, times, positions = self.agents[order], self.times[order], self.positions[order]
-        gaps, same_agent = np.diff(times), np.diff(agents) == 0
+        since = time_since(times.min(), times)
+        gaps, same_agent = np.diff(since), np.diff(agents) == 0
         moved = (np.diff(positions, axis=0) != 0).any(axis=1)
         if len(clashes := np.flatnonzero(same_agent & (gaps == 0) & moved)):
             agent = shown(self.roster().labels[agents[clashes[0]]])
@@ -76,7 +77,7 @@ class Trajectories(Movement):
         max_gap = self.max_gap or (1.5 * float(np.median(gaps)) if len(gaps) else 0.0)
         max_gap *= 1 + 1e-9
         first = np.searchsorted(agents, np.arange(len(self.roster()) + 1))
-        times = (times - times.min()) / self.time_unit
+        times = since / self.time_unit
         absences, torus = (
             int((gaps > max_gap).sum()),
             np.array([] if self.torus is None else self.torus),

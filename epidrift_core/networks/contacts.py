@@ -9,7 +9,7 @@ from pydantic import PlainValidator, model_validator
 
 from epidrift_core.arrays import Floats, Ints
 from epidrift_core.batch import BATCH_SIZE
-from epidrift_core.clock import Clock, distinct_times, just_after
+from epidrift_core.clock import Clock, distinct_times, just_after, time_since
 from epidrift_core.context import Context
 from epidrift_core.errors import ScenarioError
 from epidrift_core.fields import Flag, NonNegatives, Numbers, Positive, indices
@@ -78,8 +78,10 @@ class Contacts(Network):
         return self
 
     def _spans(self) -> tuple[Floats, Floats]:
-        starts = self.times - (origin := self.times.min())
-        return starts, starts + (self.resolution or 0) if self.ends is None else self.ends - origin
+        starts = time_since(origin := self.times.min(), self.times)
+        if self.ends is None:
+            return starts, starts + (self.resolution or 0)
+        return starts, np.maximum(time_since(origin, self.ends), starts)
 
     @cached_property
     def _index(self) -> _Index:

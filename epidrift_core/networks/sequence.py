@@ -26,6 +26,18 @@ def _static(value: Any) -> StaticNetwork:
     return network
 
 
+def _frames(value: Any) -> tuple[StaticNetwork, ...]:
+    """A graph's nodes 0, 1, 2, … are labels too, by which frames of other sizes can match it."""
+    given = each(lambda frame: frame)(value)
+    frames = each(_static)(given)
+    if len({len(frame.roster()) for frame in frames}) <= 1:
+        return frames
+    return tuple(
+        frame.replace(labels=list(own)) if hasattr(own, "is_directed") else frame
+        for own, frame in zip(given, frames, strict=True)
+    )
+
+
 class FrameSequence(Network):
     """Each of `frames` holds for the matching one of `durations`.
 
@@ -35,7 +47,7 @@ class FrameSequence(Network):
 
     kind = "sequence"
     positional = ("frames", "durations")
-    frames: Annotated[tuple[StaticNetwork, ...], PlainValidator(each(_static))]
+    frames: Annotated[tuple[StaticNetwork, ...], PlainValidator(_frames)]
     durations: Positives
     repeat: Flag = False
 

@@ -233,3 +233,36 @@ def test_a_users_random_motion_is_the_same_in_every_back_end():
     made = scenario(network, sis(3))
     assert not np.allclose(made.at(0).positions, made.at(1).positions)
     assert agrees(ed.run(made, replicates=50_000).infected, ed.run(made, "exact").infected, 50_000)
+
+
+def test_regions_in_separate_windows_may_cover_the_box_between_them():
+    left = ed.Confine(region=[[0, 0], [2, 3]], agents=[0], length=2)
+    right = ed.Confine(region=[[1, 0], [3, 3]], agents=[0], start=2)
+    made = scenario(bouncing(), interventions=[left, right])
+    assert (made.at(1).positions[1:, 0] > 2).all()
+    assert (made.at(3).positions[1:, 0] < 1).all()
+
+
+@pytest.mark.parametrize(
+    ("rule", "step", "idle"),
+    [
+        (ed.Distancing(start=0.02, length=0.05, every=1), None, True),
+        (ed.Distancing(start=0.02, length=0.05, every=1.05), None, False),
+        (ed.Distancing(start=3.95), None, True),
+        (ed.ReduceContacts(0.5, start=0.02, length=0.05), 0.1, True),
+        (ed.ReduceContacts(0.5, start=0.02, length=0.05), None, False),
+        (ed.ReduceContacts(0.5, length=0.05), 0.1, False),
+    ],
+)
+def test_a_window_that_holds_no_frame_or_step_is_pointed_out(rule, step, idle):
+    free = scenario(bouncing(), time_step=step)
+    result = ed.run(free.replace(interventions=[rule]), "meanfield")
+    assert any("never acts" in note for note in result.notes) == idle
+    assert np.allclose(result.infected, ed.run(free, "meanfield").infected, 0, 1e-6) == idle
+
+
+def test_adaptive_healing_leaves_room_for_quarantine():
+    rule = ed.AdaptiveHealing(scope="central", margin=50)
+    made = scenario(ed.Ring(5), siq(), time_step=0.1, interventions=[rule])
+    replay = ed.run(made, "meanfield", keep_rates=True).replay()
+    np.testing.assert_allclose(replay.at(1).rates["healing_rate"], 10 - 0.5)

@@ -155,3 +155,24 @@ def test_a_crowd_too_dense_for_memory_is_refused_at_once():
     dense = ed.Proximity(motion=ed.Bouncing(agents=500_000, box=[1, 1]), radius=5, frame=1)
     with pytest.raises(ed.UnsupportedError, match="Lower `radius`"):
         ed.run(scenario(dense), "meanfield")
+
+
+@pytest.mark.parametrize("origin", [0, 7.7, 36000, 1.7e9, -86400.5])
+def test_decimal_times_do_not_depend_on_the_records_origin(origin):
+    tenths = np.arange(40)
+    times, pairs = origin + tenths / 10, [[0, 1 + tenth % 2] for tenth in tenths]
+    walk = ed.Trajectories(
+        times=np.tile(times, 2), agents=np.repeat([0, 1], 40), positions=np.zeros((80, 1))
+    )
+    together = scenario(ed.Proximity(motion=walk, radius=1, frame=0.1))
+    assert [together.at(tenth / 10).weights.sum() for tenth in tenths] == [2] * 40
+    for lengths in ({"resolution": 0.1}, {"ends": times + 0.1}):
+        made = scenario(ed.Contacts(times=times, pairs=pairs, **lengths), time_step=0.1)
+        met = [made.at(tenth / 10).weights.toarray()[0, 1:].tolist() for tenth in tenths]
+        assert met == [[1, 0], [0, 1]] * 20
+
+
+def test_numbered_graphs_of_different_sizes_are_matched_by_their_nodes():
+    growing = ed.FrameSequence([nx.path_graph(3), nx.path_graph(4)], [1, 1])
+    assert weights(growing, 0.0).sum(axis=1).tolist() == [1, 2, 1, 0]
+    assert weights(growing, 1.0).sum(axis=1).tolist() == [1, 2, 2, 1]

@@ -115,3 +115,9 @@ def test_the_order_in_which_agents_are_listed_changes_nothing(order, seed, step)
     for backend in ("agents", "exact", "meanfield"):
         expected = ed.run(listed, backend).infected[:, order]
         np.testing.assert_allclose(ed.run(shuffled, backend).infected, expected, 0, 1e-9)
+
+
+def test_looking_at_a_time_reads_no_function_past_the_duration():
+    by_day = [0.1, 0.2, 0.3, 0.4, 0.5]
+    made = scenario(bouncing(), sis(lambda time: by_day[int(time)]))
+    assert made.at(3.5).rates["infection_rate"][0] == 0.4
