@@ -1,15 +1,13 @@
 """Many replicates, shared out over threads."""
 
 import math
-from collections.abc import Iterable
 
 from abm.population import Population
 from abm.sampler import Sampler
 from abm.tally import Tally
-from epidrift_core.batch import Batch
 from epidrift_core.limits import available_memory, require_memory
 from epidrift_core.options import RunOptions
-from epidrift_core.parallel import Monitor, read_ahead, run_jobs, split
+from epidrift_core.parallel import Monitor, run_jobs, split
 from epidrift_core.playback import Playback
 from epidrift_core.replay import Recorder
 from epidrift_core.timeline import Timeline
@@ -29,14 +27,12 @@ def tally(
     workers = _workers_that_fit(timeline, options, per_agent)
     rounds = math.ceil(len(replicates) / (_largest_shard(timeline) * workers))
     shards = split(replicates, math.ceil(len(replicates) / (rounds * workers)))
+    spare = workers // len(shards) if workers >= 2 * len(shards) else 0
 
     def run_shard(shard: range, monitor: Monitor) -> Tally:
         counts = Tally.empty(timeline, len(shard), options.replicates, per_agent)
-        sampler = Sampler(timeline, options.seed, shard, counts, monitor)
-        batches: Iterable[Batch] = sampler.playback
-        if workers >= 2 * len(shards) and not timeline.feedback:
-            batches = read_ahead(iter(batches))
-        for batch in batches:
+        sampler = Sampler(timeline, options.seed, shard, counts, monitor, spare_threads=spare)
+        for batch in sampler.playback:
             sampler.advance(batch, 0, len(batch))
             for stretch in range(len(batch) if recorder else 0):
                 recorder.add(batch, stretch)  # type: ignore[union-attr]

@@ -11,12 +11,13 @@ If a class outgrows its room the rest are dropped unseen, which biases nothing.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from abm.layout import Layout
+from abm.layout import END, LEAVING, LOAD, START, Layout
 from abm.population import INFECTED, QUARANTINED, SUSCEPTIBLE, Population
-from abm.streams import exponential, uniform
+from abm.streams import LONGEST_WAIT, exponential, uniform
 from abm.tally import Tally, record
 from epidrift_core.arrays import Bools, Floats, Ints
 from epidrift_core.compiled import compiler, leaf, prefetch
@@ -103,22 +104,34 @@ def _cross(
             total += ceiling * layout.exposure[row, -1]
         if trials:
             _look_ahead(population, copy, layout, setting, total, trials)
+        # Where no round could reach the stretch's end, one logarithm gives the sum of its waits.
+        is_far, product = total * left > wait + LONGEST_WAIT * trials, 1.0
         for trial in range(max(trials, 1)):
-            is_last = wait >= total * left
-            elapsed = left if is_last else wait / total
-            if has_resource:
-                resource[0] = _level_after(resource, decay, elapsed)
-            if is_last:
-                wait, left = wait - total * left, 0.0
-                rate = np.inf if has_resource or trials else total
-                break
-            left, wait = left - elapsed, exponential(stream)
-            pick = picks[trial] if trials else uniform(stream) * total
-            if pick < acting:
-                if not _try_actor(population, copy, layout, setting, pick, cap):
+            if trial and is_far:
+                product *= 1 - uniform(stream)
+            else:
+                is_last = wait >= total * left
+                elapsed = left if is_last else wait / total
+                if has_resource:
+                    resource[0] = _level_after(resource, decay, elapsed)
+                if is_last:
+                    wait, left = wait - total * left, 0.0
+                    rate = np.inf if has_resource or trials else total
                     break
-            elif has_resource and uniform(stream) * ceiling < resource[0]:
-                _try_resource(population, copy, layout, setting)
+                left, wait = left - elapsed, exponential(stream)
+            pick = picks[trial] if trials else uniform(stream) * total
+            if trials:
+                number, place = population.classes[trial], population.places[trial]
+            elif pick < acting:
+                number, place, pick = _locate(population, layout, setting, pick, cap)
+            else:
+                if has_resource and uniform(stream) * ceiling < resource[0]:
+                    _try_resource(population, copy, layout, setting)
+                break
+            if not _try_actor(population, copy, layout, setting, number, place, pick):
+                break
+        if product < 1:
+            left += math.log(product) / total
     population.wait[copy] = wait
     return rate
 
@@ -144,7 +157,10 @@ def _locate(
     number = 0
     for other in range(1, layout.classes[setting]):
         number += pick >= population.below[other]
-    bound, pick = min(layout.bound[setting, number], cap), pick - population.below[number]
+    bound, pick = (
+        min(layout.bound[setting, _index(number)], cap),
+        pick - population.below[_index(number)],
+    )
     place = int(pick / bound)
     return number, place, max(pick - place * bound, 0.0)
 
@@ -154,78 +170,86 @@ def _look_ahead(
     population: Population, copy: int, layout: Layout, setting: int, total: float, trials: int
 ) -> None:
     """Draw a round's picks, and start fetching from memory what each will probably need."""
-    members, load, agents = population.members[copy], layout.load[setting], len(population.order)
-    indptr, healing = (
-        layout.indptr[setting * agents :],
-        layout.rates.healing_rate[layout.row[setting]],
-    )
-    picks, rests, hints = population.picks, population.rests, population.hints
+    members, actors = population.members[copy], layout.actors[setting]
+    picks, hints, entries = population.picks, population.hints[0], population.hints[1]
     for trial in range(trials):
-        picks[trial] = uniform(population.streams[copy]) * total
-        number, place, rests[trial] = _locate(population, layout, setting, picks[trial], np.inf)
-        hints[trial] = min(layout.first[setting, number] + place, len(members) - 1)
+        pick = uniform(population.streams[copy]) * total
+        number, place, picks[trial] = _locate(population, layout, setting, pick, np.inf)
+        population.classes[trial], population.places[trial] = number, place
+        hints[trial] = min(layout.first[setting, _index(number)] + place, len(members) - 1)
         prefetch(members, hints[trial])
     for trial in range(trials):
-        hints[trial] = min(members[hints[trial]], agents - 1)
-        prefetch(load, hints[trial])
-        prefetch(healing, hints[trial])
-        prefetch(indptr, hints[trial])
+        hints[trial] = members[_index(hints[trial])]
+        prefetch(actors, 4 * hints[trial] + LOAD)
+        prefetch(actors, 4 * hints[trial] + END)
     for trial in range(trials):
-        agent = hints[trial]
-        share = (rests[trial] - healing[agent]) / (load[agent] - healing[agent] + 1e-300)
-        hints[trial] = _guess_entry(indptr[agent], indptr[agent + 1], min(max(share, 0.0), 1.0))
-        prefetch(layout.targets, hints[trial])
-        prefetch(layout.cumulative, 0 if layout.is_even[setting] else hints[trial])
+        entries[trial] = _guess_entry(actors[_index(hints[trial])], picks[trial])
+        prefetch(layout.targets, entries[trial])
+        prefetch(layout.cumulative, 0 if layout.is_even[setting] else entries[trial])
+    for trial in range(trials if len(layout.targets) else 0):
+        target = layout.targets[_index(min(entries[trial], len(layout.targets) - 1))]
+        prefetch(population.state[copy], target)
+        prefetch(layout.class_of[setting], target)
+        prefetch(population.state[copy], hints[trial])
+
+
+@leaf
+def _index(place: int) -> Any:
+    """Unsigned, so that numba does not test it for being negative."""
+    return np.uint64(place)
 
 
 @leaf
 def _try_actor(
-    population: Population, copy: int, layout: Layout, setting: int, pick: float, cap: float
+    population: Population,
+    copy: int,
+    layout: Layout,
+    setting: int,
+    number: int,
+    place: int,
+    pick: float,
 ) -> bool:
-    """Make the move on which `pick` falls, if any. False if a class has outgrown its room."""
+    """Make the move, if any, that is `pick` along a place. False if a class outgrows its room."""
     sizes, members, agents = population.sizes[copy], population.members[copy], len(population.order)
-    number, place, pick = _locate(population, layout, setting, pick, cap)
-    if place >= sizes[number]:
+    size = sizes[_index(number)]
+    if place >= size:
         return True
-    first = layout.first[setting, number]
-    actor = int(np.int64(members[first + place]))
-    load = layout.load[setting, actor]
-    if pick >= load:
+    first = layout.first[setting, _index(number)]
+    actor = members[_index(first + place)]
+    own = layout.actors[setting, actor]
+    if pick >= own[LOAD]:
         return True
-    row, agent, state = layout.row[setting], actor - agents, SUSCEPTIBLE
-    if actor < agents:
-        agent, healing = actor, layout.rates.healing_rate[row, actor]
-        leaving = healing + (
-            layout.rates.quarantine_rate[row, actor] if len(members) > agents else 0
-        )
-        if pick >= leaving:
-            target = _pick_target(
-                layout, setting, setting * agents + actor, pick - leaving, load - leaving
-            )
-            return _infect(population, copy, layout, setting, target)
-        state = SUSCEPTIBLE if pick < healing else QUARANTINED
-    sizes[number] -= 1
-    members[first + place] = members[first + sizes[number]]
+    if pick >= own[LEAVING]:
+        return _infect(population, copy, layout, setting, _pick_target(layout, setting, own, pick))
+    agent, state = int(np.int64(actor)), SUSCEPTIBLE
+    if agent >= agents:
+        agent -= agents
+    elif len(members) > agents and pick >= layout.rates.healing_rate[layout.row[setting], actor]:
+        state = QUARANTINED
+    sizes[_index(number)] = size - 1
+    members[_index(first + place)] = members[_index(first + size - 1)]
     return _enter(population, copy, layout, setting, agent, state)
 
 
 @leaf
-def _guess_entry(start: int, end: int, share: float) -> int:
-    """Where this share of a row's rate ends, if its weights are equal."""
-    return min(start + int(share * (end - start)), end - 1)
+def _guess_entry(actor: Floats, pick: float) -> int:
+    """The target on which `pick` falls, if the actor's weights are equal."""
+    start, end, spreading = actor[START], actor[END], actor[LOAD] - actor[LEAVING]
+    steps = (pick - actor[LEAVING]) * (end - start) / max(spreading, 5e-324)
+    return int(start) + int(max(min(steps, end - start - 1), 0.0))
 
 
 @leaf
-def _pick_target(layout: Layout, setting: int, row: int, pick: float, total: float) -> int:
-    """The neighbour at `pick` along the row's running sum."""
-    start, end = layout.indptr[row], layout.indptr[row + 1]
-    entry = _guess_entry(start, end, pick / total)
+def _pick_target(layout: Layout, setting: int, actor: Floats, pick: float) -> int:
+    """The neighbour at `pick` along the actor's load."""
+    entry = _guess_entry(actor, pick)
     if not layout.is_even[setting]:
-        while entry < end - 1 and layout.cumulative[entry] <= pick:
+        pick -= actor[LEAVING]
+        while entry < actor[END] - 1 and layout.cumulative[_index(entry)] <= pick:
             entry += 1
-        while entry > start and layout.cumulative[entry - 1] > pick:
+        while entry > actor[START] and layout.cumulative[_index(entry - 1)] > pick:
             entry -= 1
-    return int(np.int64(layout.targets[entry]))
+    return int(np.int64(layout.targets[_index(entry)]))
 
 
 @leaf
@@ -256,8 +280,8 @@ def _enter(
     fits = True
     if state != SUSCEPTIBLE:
         actor = agent if state == INFECTED else agent + len(population.order)
-        number, sizes = layout.class_of[setting, actor], population.sizes[copy]
-        population.members[copy, layout.first[setting, number] + sizes[number]] = actor
+        number, sizes = layout.class_of[setting, _index(actor)], population.sizes[copy]
+        population.members[copy, _index(layout.first[setting, number] + sizes[number])] = actor
         sizes[number] += 1
         fits = sizes[number] <= population.room[number]
     if len(layout.exposure):

@@ -15,7 +15,9 @@ from epidrift_core.arrays import Bools, Floats, Ints, distinct_rows
 from epidrift_core.batch import Batch, Rates
 from epidrift_core.compiled import kernel, prefetch
 from epidrift_core.timeline import Timeline
-from epidrift_core.weights import Weights
+from epidrift_core.weights import Weights, is_constant
+
+LOAD, LEAVING, START, END = range(4)
 
 
 class Layout(NamedTuple):
@@ -24,14 +26,14 @@ class Layout(NamedTuple):
     Attributes:
         setting: Stretches × copies, or one column for all: which setting is in force.
         changes: Whether a stretch's settings may differ from those of the one before.
-        indptr: Row `setting * agents + j` of a CSR matrix lists whom j can infect.
-        targets: Its column indices.
-        cumulative: Along each of its rows, the running sum of β_i a_ij.
-        is_even: Whether all of a setting's β_i a_ij are equal, so that the sums need no reading.
+        actors: Each actor's `LOAD`, its rate of `LEAVING` its state, and the `START` and `END` of
+            its entries in `targets`. Side by side, they cost a trial one read from memory.
+        targets: Whom each agent can infect.
+        cumulative: Along each agent's targets, the running sum of β_i a_ij.
+        is_even: Whether all of a setting's β_i a_ij are equal. If so, the sums are not written.
         most_leaving: A bound on the rate at which any of a setting's actors leaves its state.
         rates: The rates.
         row: Each setting's row in them.
-        load: Each actor's load.
         class_of: Each actor's class.
         classes: How many classes are in use.
         bound: The largest load in each class.
@@ -41,14 +43,13 @@ class Layout(NamedTuple):
 
     setting: Ints
     changes: Bools
-    indptr: Ints
+    actors: Floats
     targets: Ints
     cumulative: Floats
     is_even: Bools
     most_leaving: Floats
     rates: Rates
     row: Ints
-    load: Floats
     class_of: Ints
     classes: Ints
     bound: Floats
@@ -65,9 +66,9 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
         by_source = by_source._replace(
             indices=by_source.indices[entries], values=by_source.values[entries]
         )
-    load = np.empty((len(row), timeline.agents * (1 + timeline.has_quarantine)))
+    actors = np.empty((len(row), timeline.agents * (1 + timeline.has_quarantine), 4))
     cumulative = np.empty(len(by_source.values))
-    is_even = _accumulate(by_source, batch.rates, row, load, cumulative)
+    is_even = _accumulate(by_source, batch.rates, row, actors, cumulative)
     exposure = np.zeros((0, 0))
     if timeline.has_resource:
         exposure = np.ascontiguousarray(batch.rates.exposure[:, order].cumsum(axis=1))
@@ -75,18 +76,17 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
     if timeline.has_quarantine:
         leaving += batch.rates.quarantine_rate.max(axis=1)
         leaving = np.maximum(leaving, batch.rates.release_rate.max(axis=1))
-    class_of, classes, bound, first = _classify(load)
+    class_of, classes, bound, first = _classify(actors)
     return Layout(
         setting=setting.reshape(batch.frame.shape),
         changes=batch.changes(),
-        indptr=by_source.indptr,
+        actors=actors,
         targets=by_source.indices.view(np.uint32),
         cumulative=cumulative,
         is_even=is_even,
         most_leaving=leaving[row],
         rates=batch.rates,
         row=row,
-        load=load,
         class_of=class_of,
         classes=classes,
         bound=bound,
@@ -96,39 +96,46 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
 
 
 @kernel
-def _accumulate(by_source: Weights, rates: Rates, rows: Ints, load: Floats, sums: Floats) -> Bools:
-    """Fill in each actor's load and running sums, and say which settings are even."""
-    agents, indptr, targets = by_source.agents, by_source.indptr, by_source.indices
-    weights, is_even, last = by_source.values, np.ones(len(rows), np.bool_), len(targets) - 1
+def _accumulate(
+    by_source: Weights, rates: Rates, rows: Ints, actors: Floats, sums: Floats
+) -> Bools:
+    """Fill in the actors and their running sums, and say which settings are even."""
+    agents, targets, weights = by_source.agents, by_source.indices, by_source.values
+    is_even, last = np.empty(len(rows), np.bool_), len(targets) - 1
     for setting, row in enumerate(rows):
         infection, healing = rates.infection_rate[row], rates.healing_rate[row]
-        quarantine, starts = rates.quarantine_rate[row], indptr[setting * agents :]
+        quarantine, starts = rates.quarantine_rate[row], by_source.indptr[setting * agents :]
         # Looking up each target's β is the slow part, and one β for all needs no looking up.
-        varies, least, most = False, np.inf, 0.0
-        for rate in infection:
-            varies |= rate != infection[0]
+        varies, own = not is_constant(infection), actors[setting]
+        even = is_even[setting] = not varies and is_constant(weights[starts[0] : starts[agents]])
         for agent in range(agents):
-            total = 0.0
-            for entry in range(np.uint64(starts[agent]), np.uint64(starts[agent + 1])):
-                if varies:
-                    prefetch(infection, targets[min(int(np.int64(entry)) + 32, last)])
-                rate = infection[np.uint32(targets[entry] if varies else 0)] * weights[entry]
-                least, most = rate if rate < least else least, rate if rate > most else most
-                total = sums[entry] = total + rate
-            load[setting, agent] = total + (healing[agent] + quarantine[agent])
-        is_even[setting] = least == most
-        for actor in range(agents, load.shape[1]):
-            load[setting, actor] = abs(rates.release_rate[row, actor - agents])  # Never −0.
+            start, end, total = starts[agent], starts[agent + 1], 0.0
+            if not even:
+                for entry in range(np.uint64(start), np.uint64(end)):
+                    if varies:
+                        prefetch(infection, targets[min(int(np.int64(entry)) + 32, last)])
+                    total += infection[np.uint32(targets[entry] if varies else 0)] * weights[entry]
+                    sums[entry] = total
+            elif end > start:
+                total = (end - start) * infection[0] * weights[starts[0]]
+            leaving = healing[agent] + (quarantine[agent] if len(own) > agents else 0.0)
+            own[agent, LOAD], own[agent, LEAVING] = total + leaving, leaving
+            own[agent, START], own[agent, END] = start, end
+        for actor in range(agents, len(own)):
+            release = abs(rates.release_rate[row, actor - agents])  # Never −0.
+            own[actor, LOAD] = own[actor, LEAVING] = release
+            own[actor, START] = own[actor, END] = 0
     return is_even
 
 
 @kernel
-def _classify(load: Floats) -> tuple[Ints, Ints, Floats, Ints]:
+def _classify(table: Floats) -> tuple[Ints, Ints, Floats, Ints]:
     """Each actor's class, and for each setting the number of classes, their bounds and starts."""
-    settings, actors = load.shape
+    settings, actors, _ = table.shape
     class_of, classes = np.empty((settings, actors), np.uint8), np.zeros(settings, np.int64)
     bound, first = np.zeros((settings, CLASSES)), np.zeros((settings, CLASSES + 1), np.int64)
-    bits, renumbered = load.view(np.int64), np.zeros(CLASSES, np.uint8)
+    load, bits = table[:, :, LOAD], table.view(np.int64)[:, :, LOAD]
+    renumbered = np.zeros(CLASSES, np.uint8)
     for setting in range(settings):
         top = np.max(bits[setting])
         for actor in range(actors):

@@ -13,7 +13,7 @@ from epidrift_core.timeline import Timeline
 SUSCEPTIBLE, INFECTED, QUARANTINED = 0, 1, 2
 STATE_NAMES = ("susceptible", "infected", "quarantined")
 CLASSES = 20
-_LONGEST_ROUND = 64
+_LONGEST_ROUND = 32
 
 
 class Population(NamedTuple):
@@ -30,8 +30,9 @@ class Population(NamedTuple):
         order: The agents by label. Draws follow it, so the listed order changes nothing.
         room: Scratch space for a round of trials, as are the rest: each class's places.
         below: The rate of trials in the classes before each.
-        picks: Where along that rate each trial falls.
-        rests: How far along its place each falls.
+        classes: The class on which each trial falls.
+        places: The place in that class.
+        picks: How far along that place.
         hints: Indices that each will probably read.
     """
 
@@ -45,8 +46,9 @@ class Population(NamedTuple):
     order: Ints
     room: Ints
     below: Floats
+    classes: Ints
+    places: Ints
     picks: Floats
-    rests: Floats
     hints: Ints
 
     @staticmethod
@@ -65,8 +67,9 @@ class Population(NamedTuple):
             room=np.zeros(CLASSES, dtype=np.int64),
             below=np.zeros(CLASSES),
             picks=np.zeros(_LONGEST_ROUND),
-            rests=np.zeros(_LONGEST_ROUND),
-            hints=np.zeros(_LONGEST_ROUND, dtype=np.int64),
+            classes=np.zeros(_LONGEST_ROUND, dtype=np.int64),
+            places=np.zeros(_LONGEST_ROUND, dtype=np.int64),
+            hints=np.zeros((2, _LONGEST_ROUND), dtype=np.int64),
         )
         _draw_first_states(population, timeline.infected, timeline.quarantined)
         return population

@@ -33,10 +33,16 @@ class Sampler:
         tally: Tally | None = None,
         monitor: Monitor | None = None,
         cuts: Sequence[Clock] = (),
+        spare_threads: int = 0,
     ) -> None:
         self.population = Population.at_start(timeline, seed, replicates)
         self.playback = Playback(
-            timeline, self.observe, len(replicates), self_weights=False, cuts=cuts
+            timeline,
+            self.observe,
+            len(replicates),
+            self_weights=False,
+            cuts=cuts,
+            spare_threads=spare_threads,
         )
         self._timeline, self._monitor = timeline, monitor or Monitor()
         self._records = tally is not None

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from epidrift_core.compiled import leaf
 
 Streams: TypeAlias = NDArray[np.uint64]
+# No `exponential` exceeds this, since `uniform` has 53 bits.
+LONGEST_WAIT = 37.0
 
 
 def spawn_streams(seed: int, replicates: range) -> Streams:

@@ -1,10 +1,11 @@
 """Run jobs on threads, while the caller stays free to show progress and to hear Ctrl-C."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
 from dataclasses import dataclass, field
-from itertools import islice
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -71,12 +72,20 @@ def run_jobs(
         stop[0] = True
 
 
-def read_ahead(items: Iterator[Outcome]) -> Iterator[Outcome]:
-    """The same items, each made on another thread while the one before is in use."""
-    coming = in_background(lambda: list(islice(items, 1)))
-    while found := coming.result():
-        coming = in_background(lambda: list(islice(items, 1)))
-        yield found[0]
+def map_ahead(work: Callable[[Job], Outcome], jobs: Iterable[Job], ahead: int) -> Iterator[Outcome]:
+    """Like `map`, but other threads work on the next `ahead` jobs while an outcome is in use."""
+    if not ahead:
+        yield from map(work, jobs)
+        return
+    coming: deque[Future[Outcome]] = deque()
+    for job in jobs:
+        if len(coming) == ahead:
+            wait([coming[0]])
+        coming.append(in_background(partial(work, job)))
+        if len(coming) > ahead:
+            yield coming.popleft().result()
+    while coming:
+        yield coming.popleft().result()
 
 
 def split(replicates: range, size: int) -> list[range]:

@@ -34,6 +34,7 @@ class Playback:
         self_weights: Whether to keep a_ii, which only the mean field uses.
         cuts: Further clocks at whose ticks stretches end.
         check_chances: Whether to refuse a discrete step that makes a chance exceed 1.
+        spare_threads: How many may search for neighbours in the frames to come.
 
     Attributes:
         extra_healing: For each copy, ∫ mean_i max(δ_i − the disease's δ_i, 0) dt so far.
@@ -48,6 +49,7 @@ class Playback:
         self_weights: bool = True,
         cuts: Sequence[Clock] = (),
         check_chances: bool = True,
+        spare_threads: int = 0,
     ) -> None:
         if timeline.feedback and observe is None:
             raise UnsupportedError(
@@ -58,7 +60,7 @@ class Playback:
         self.timeline, self._observe, self._copies = timeline, observe, copies
         self._strip_self_weights = not self_weights and timeline.scenario.network.has_self_weights
         self._clocks = [*timeline.clocks, *cuts]
-        self._check_chances = check_chances
+        self._check_chances, self._spare_threads = check_chances, spare_threads
         self.extra_healing = np.zeros(copies)
 
     def __iter__(self) -> Iterator[Batch]:
@@ -96,7 +98,7 @@ class Playback:
 
     def _open_loop(self) -> Iterator[tuple[Batch, Floats]]:
         timeline = self.timeline
-        steering = RuleSteering(timeline, self._observe, self._copies)
+        steering = RuleSteering(timeline, self._observe, self._copies, self._spare_threads)
         for frames in timeline.scenario.network.stream(timeline.context, steering):
             for times in cut(timeline, frames, self._clocks):
                 yield assemble(timeline, frames, times)

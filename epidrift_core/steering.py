@@ -11,8 +11,10 @@ from epidrift_core.timeline import Timeline
 class RuleSteering:
     """The `Steering` of one playback. It keeps each rule's memory of its open window."""
 
-    def __init__(self, timeline: Timeline, observe: Observer | None, copies: int) -> None:
-        self.copies = copies
+    def __init__(
+        self, timeline: Timeline, observe: Observer | None, copies: int, spare_threads: int
+    ) -> None:
+        self.copies, self.spare_threads = copies, spare_threads
         self.reads_health = any(rule.reads_health for rule in timeline.motion_rules)
         self._timeline, self._observe = timeline, observe
         self._memories: dict[int, tuple[int, dict[str, Any]]] = {}

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from epidrift_core.arrays import Bools, Floats, Ints
-from epidrift_core.compiled import kernel
+from epidrift_core.compiled import kernel, leaf, prefetch
 
 
 class Weights(NamedTuple):
@@ -139,3 +139,32 @@ def _times(weights: Weights, frames: Ints, vectors: Floats) -> Floats:
                 total += weights.values[entry] * vectors[place, weights.indices[entry]]
             products[place, agent] = total
     return products
+
+
+@kernel
+def equals_its_transpose(weights: Weights) -> bool:
+    """For one frame with sorted rows, in which row j must then meet its sources in order."""
+    indptr, indices, values = weights.indptr, weights.indices, weights.values
+    unmatched, differ = indptr[:-1].copy(), not is_constant(values)
+    for row in range(weights.agents):
+        # Earlier rows have matched all of this one's entries below the diagonal, or it fails here.
+        for entry in range(unmatched[row], indptr[row + 1]):
+            prefetch(unmatched, indices[min(entry + 32, len(indices) - 1)])
+            prefetch(indices, unmatched[indices[min(entry + 16, len(indices) - 1)]])
+            mirror = unmatched[indices[entry]]
+            if mirror == len(indices) or indices[mirror] != row:
+                return False
+            if differ and values[mirror] != values[entry]:
+                return False
+            unmatched[indices[entry]] += 1
+        if unmatched[row] > indptr[row + 1]:
+            return False
+    return True
+
+
+@leaf
+def is_constant(values: Floats) -> bool:
+    place = 1
+    while place < len(values) and values[place] == values[0]:
+        place += 1
+    return place >= len(values)

@@ -82,7 +82,8 @@ def start_run(
         seed = np.random.SeedSequence(options.seed, spawn_key=(replicate,))
         source = NoiseSource(noise, timeline, np.random.default_rng(seed))
     solver = MeanFieldSolver(timeline, options.tolerance, monitor, source)
-    return Playback(timeline, solver.observe, cuts=cuts), solver
+    spare = options.workers - 1 if options.replicates == 1 else 0
+    return Playback(timeline, solver.observe, cuts=cuts, spare_threads=spare), solver
 
 
 def _plain(

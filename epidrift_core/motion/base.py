@@ -47,6 +47,7 @@ class Steering(Protocol):
 
     copies: int
     reads_health: bool
+    spare_threads: int
 
     def place(self, crowd: Crowd, step: Step) -> None:
         """Change the crowd before its positions are read."""

@@ -17,7 +17,7 @@ from epidrift_core.limits import MAX_AGENTS
 from epidrift_core.motion.base import Movement
 from epidrift_core.networks.base import Network, StaticNetwork
 from epidrift_core.spec import Spec
-from epidrift_core.weights import Weights
+from epidrift_core.weights import Weights, equals_its_transpose
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -115,7 +115,8 @@ class Matrix(StaticNetwork):
 
     @cached_property
     def _packed(self) -> Weights:
-        return Weights.from_csr(self.weights, not (self.weights != self.weights.T).nnz)
+        weights = Weights.from_csr(self.weights, symmetric=False)
+        return weights._replace(symmetric=equals_its_transpose(weights))
 
     @cached_property
     def has_self_weights(self) -> bool:

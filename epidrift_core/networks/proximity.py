@@ -1,6 +1,7 @@
 """A network made by the distances between moving agents."""
 
 import itertools
+from collections import deque
 from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
@@ -17,8 +18,12 @@ from epidrift_core.labels import Roster
 from epidrift_core.motion.base import Crowd, Movement, Steering, Step
 from epidrift_core.networks.base import Frames, Network
 from epidrift_core.networks.neighbours import squared_distances, squared_distances_on_torus
+from epidrift_core.parallel import map_ahead
 from epidrift_core.spec import Spec
 from epidrift_core.weights import Weights
+
+_AGENTS_WORTH_A_THREAD = 1000
+_MOST_AHEAD = 3
 
 
 class Reach(Spec):
@@ -112,20 +117,35 @@ class Proximity(Network, Reach):
 
     def stream(self, context: Context, steering: Steering) -> Iterator[Frames]:
         crowds, clock = self._crowds(context, steering), self.clock()
-        tick, count, last = 0, 1, int(clock.tick_at(context.until))
-        while tick <= last:
-            count = min(count, last + 1 - tick)
-            taken = [next(crowds) for _ in range(count)]
-            positions = np.concatenate([crowd.positions for crowd in taken])
-            groups = np.concatenate([crowd.groups for crowd in taken])
-            weights = self.weights_for(positions, groups)
-            times = clock.time_of(np.arange(tick, tick + count + 1))
-            which = np.arange(len(positions)).reshape(count, -1)
-            yield Frames(times, which, weights, Places(positions, groups))
-            tick += count
-            if not steering.reads_health:
-                # Grow slowly, since a sparse crowd may be about to gather.
-                count = min(8 * count, max(1, BATCH_SIZE * count // weights.size))
+        is_large = context.agents >= _AGENTS_WORTH_A_THREAD and not steering.reads_health
+        # A batch is sized from one so far back that no number of threads changes where it ends.
+        counts = deque([1])
+
+        def moves() -> Iterator[tuple[Floats, Places]]:
+            tick, end = 0, int(clock.tick_at(context.until)) + 1
+            while tick < end:
+                taken = list(itertools.islice(crowds, min(counts.popleft(), end - tick)))
+                positions = np.concatenate([crowd.positions for crowd in taken])
+                groups = np.concatenate([crowd.groups for crowd in taken])
+                times = clock.time_of(np.arange(tick, tick + len(taken) + 1))
+                yield times, Places(positions, groups)
+                tick += len(taken)
+
+        ahead, coming = min(steering.spare_threads, _MOST_AHEAD) * is_large, moves()
+        first = map(self._frames, itertools.islice(coming, 1))
+        rest = map_ahead(self._frames, coming, ahead)
+        for number, frames in enumerate(itertools.chain(first, rest)):
+            # Grow slowly, since a sparse crowd may be about to gather.
+            made = len(frames.which)
+            count = min(8 * made, max(1, BATCH_SIZE * made // frames.weights.size))
+            repeats = 1 if number else 1 + _MOST_AHEAD * is_large
+            counts.extend([1 if steering.reads_health else count] * repeats)
+            yield frames
+
+    def _frames(self, move: tuple[Floats, Places]) -> Frames:
+        times, places = move
+        which = np.arange(len(places.positions)).reshape(len(times) - 1, -1)
+        return Frames(times, which, self.weights_for(places.positions, places.groups), places)
 
     def _crowds(self, context: Context, steering: Steering) -> Iterator[Crowd]:
         """The crowd at the start of each frame."""

@@ -165,3 +165,21 @@ def test_a_saturated_epidemic_follows_the_chain():
         made = scenario(ed.Complete(4), disease)
         limit = ed.run(made.with_values({"disease.infection_rate": 1e5}), "exact")
         assert agrees(ed.run(made, replicates=20_000).infected, limit.infected, 20_000)
+
+
+def test_a_large_population_heals_at_the_right_pace():
+    """Its trials go in rounds. One trial too many in each would be a 3% error, which this shows."""
+    agents = 400_000
+    made = scenario(ed.Ring(agents), sis(0, 0.7), initial={"fraction": 1}, duration=3.0)
+    result = ed.run(made, replicates=1)
+    assert agrees(result.prevalence, np.exp(-0.7 * result.times), agents)
+    assert not agrees(result.prevalence, np.exp(-0.7 * 1.02 * result.times), agents)
+
+
+@pytest.mark.parametrize("rules", [[], [ed.HealingBoost(0.1, start=0.33, length=0.2, every=0.7)]])
+def test_threads_that_search_ahead_change_no_bit(rules):
+    made = scenario(bouncing(3000, 40.0), sis(0.6), initial={"count": 900}, interventions=rules)
+    runs = [ed.run(made.replace(duration=12.0), replicates=1, workers=w) for w in (1, 2, 8)]
+    for other in runs[1:]:
+        np.testing.assert_array_equal(other.infected, runs[0].infected)
+        assert other.extra_healing.value == runs[0].extra_healing.value
