@@ -124,7 +124,8 @@ def memory_by_duration(quick: bool) -> Iterator[Line]:
     for backend, agents, frames, options in (
         ("agents", crowd, 200, {"replicates": 1}),
         ("meanfield", crowd, 200, {}),
-        ("exact", chain, 200 if quick else 5000, {}),
+        # Frames wait in a buffer of fixed size, which takes about 10,000 small ones to fill.
+        ("exact", chain, 200 if quick else 20_000, {}),
     ):
         yield Line(f"{backend}, {agents:,} bouncing agents")
         prepare, warm_up = partial(whole_run, bouncing, backend, **options), (agents, 10)

@@ -6,7 +6,7 @@ import numpy as np
 
 from epidrift_core.arrays import Bools, Floats, Ints
 from epidrift_core.batch import Rates
-from epidrift_core.compiled import compiler, kernel
+from epidrift_core.compiled import compiler, kernel, prefetch
 from epidrift_core.weights import Weights
 from meanfield.integrator import register
 
@@ -90,13 +90,20 @@ register(MeanField, _equations)
 
 @kernel
 def take_steps(
-    system: MeanField, steps: Ints, h: float, independent: bool, state: Floats, stop: Bools
+    system: MeanField,
+    steps: Ints,
+    h: float,
+    independent: bool,
+    state: Floats,
+    work: Floats,
+    stop: Bools,
 ) -> None:
     """Discrete time: all agents move at once, `steps[s]` times on stretch s."""
     weights, agents = system.weights, system.weights.agents
-    slope, force = np.empty_like(state), np.empty_like(state)
+    slope, force = work[0], work[1]
+    last = np.uint64(max(len(weights.indices) - 1, 0))
     for stretch in range(len(steps)):
-        row, first_row = system.row[stretch], system.frame[stretch] * agents
+        row, indptr = system.row[stretch], weights.indptr[system.frame[stretch] * agents :]
         for _ in range(steps[stretch]):
             if stop[0]:
                 return
@@ -104,9 +111,8 @@ def take_steps(
                 caution = system.rates.caution[row, i] if system.has_caution else 0.0
                 scale = h * system.rates.infection_rate[row, i] * (1 - caution * state[i])
                 chance = 0.0
-                for entry in range(
-                    weights.indptr[first_row + i], weights.indptr[first_row + i + 1]
-                ):
+                for entry in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                    prefetch(state, weights.indices[min(entry + np.uint64(48), last)])
                     one = scale * weights.values[entry] * state[np.uint32(weights.indices[entry])]
                     # Unlike 1 − Π(1 − x), this keeps the digits of tiny chances.
                     chance += one * (1 - chance) if independent else one

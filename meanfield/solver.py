@@ -98,7 +98,9 @@ class MeanFieldSolver(Integration):
         if h := timeline.time_step:
             steps = np.rint(np.diff(times) / h).astype(np.int64)
             independent = timeline.scenario.transmission == "independent"
-            take_steps(system, steps, h, independent, self.state, self._monitor.stop)
+            if not self._work.size:
+                self._work = np.empty((2, len(self.state)))
+            take_steps(system, steps, h, independent, self.state, self._work, self._monitor.stop)
             self._monitor.raise_if_stopped()
         else:
             probabilities = len(self.state) - timeline.has_resource
