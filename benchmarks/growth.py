@@ -1,6 +1,6 @@
 """Time and peak memory of the growth rate for a large moving crowd.
 
-Run it alone: python benchmarks/growth.py [--agents N] [--frames N]
+Run it alone: python -m benchmarks.growth [--agents N] [--frames N]
 """
 
 import argparse

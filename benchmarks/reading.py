@@ -1,6 +1,6 @@
 """Time and peak memory to read a contact list of 1 and of 10 million rows.
 
-Run `python benchmarks/reading.py`, or give two or more row counts. Ten times the rows should cost
+Run `python -m benchmarks.reading`, or give two or more row counts. Ten times the rows should cost
 about ten times as much. Each size is read in a process of its own.
 """
 
