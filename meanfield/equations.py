@@ -25,11 +25,14 @@ class MeanField(NamedTuple):
     has_quarantine: bool
     has_resource: bool
     has_caution: bool
+    is_unweighted: bool
 
 
 @compiler(_nrt=False)
-def _contact(weights: Weights, frame: int, infected: Floats, out: Floats) -> None:
-    """Σ_j a_ij p_j."""
+def _contact(
+    weights: Weights, frame: int, is_unweighted: bool, infected: Floats, out: Floats
+) -> None:
+    """Σ_j a_ij p_j. Most of the time goes on reading memory, so weights of 1 are not read."""
     indptr, indices, values = (
         weights.indptr[frame * weights.agents :],
         weights.indices,
@@ -39,7 +42,8 @@ def _contact(weights: Weights, frame: int, infected: Floats, out: Floats) -> Non
         total = 0.0
         # Unsigned indices spare numba its test for negative ones.
         for entry in range(np.uint64(indptr[agent]), np.uint64(indptr[agent + 1])):
-            total += values[entry] * infected[np.uint32(indices[entry])]
+            source = infected[np.uint32(indices[entry])]
+            total += source if is_unweighted else values[entry] * source
         out[agent] = total
 
 
@@ -66,7 +70,7 @@ def _equations(
 ) -> None:
     """ṗ = (1 − p − q)(β A p + b z) − (δ + τ) p,  q̇ = τ p − μ q,  ż = c·p − δ_w z."""
     agents, rates, row = system.weights.agents, system.rates, system.row[stretch]
-    _contact(system.weights, system.frame[stretch], state, decay)
+    _contact(system.weights, system.frame[stretch], system.is_unweighted, state, decay)
     infection = rates.infection_rate[row]
     for i in range(agents):
         decay[i] *= infection[i]

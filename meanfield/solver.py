@@ -85,6 +85,7 @@ class MeanFieldSolver(Integration):
         timeline, times = self._timeline, batch.times[first : end + 1]
         if batch is not self._batch:
             self._batch, self._changes = batch, batch.changes() | (self._noise is not None)
+            self._is_unweighted = bool((batch.weights.values == 1).all())
         system = MeanField(
             batch.weights,
             batch.rates,
@@ -94,6 +95,7 @@ class MeanFieldSolver(Integration):
             timeline.has_quarantine,
             timeline.has_resource,
             self.has_caution,
+            self._is_unweighted,
         )
         if h := timeline.time_step:
             steps = np.rint(np.diff(times) / h).astype(np.int64)
