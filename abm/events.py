@@ -37,25 +37,31 @@ def sample_events(
 ) -> None:
     """Take every replicate across these stretches, adding `share` of the time to `done[0]`."""
     for copy in range(len(population.state)):
-        column, rate = min(copy, layout.setting.shape[1] - 1), np.inf
-        for stretch in range(*stretches):
-            if reports[stretch] >= 0:
-                record(tally, reports[stretch], population, copy)
-            length = times[stretch + 1] - times[stretch]
-            done[0] += share * length
-            if population.totals[copy, SUSCEPTIBLE] == len(population.order) and (
-                population.resource[copy, 0] == 0
-            ):
-                continue
-            if stop[0]:
-                return
-            setting = layout.setting[stretch, column]
-            if layout.changes[stretch]:
+        column, (stretch, end) = min(copy, layout.setting.shape[1] - 1), stretches
+        while stretch < end and not stop[0]:
+            setting, rate, counted = layout.setting[stretch, column], np.inf, times[stretch]
+            if layout.changes[stretch] and not _is_over(population, copy):
                 _sort_members(population, copy, layout, setting)
-            elif population.wait[copy] >= rate * length:
-                population.wait[copy] -= rate * length  # What `_cross` would find, but sooner.
-                continue
-            rate = _cross(population, copy, layout, setting, length, stop)
+            while True:  # Through the stretches that keep this setting.
+                if reports[_index(stretch)] >= 0:
+                    record(tally, reports[_index(stretch)], population, copy)
+                length = times[_index(stretch + 1)] - times[_index(stretch)]
+                if population.wait[copy] >= rate * length:
+                    population.wait[copy] -= rate * length  # What `_cross` would find, but sooner.
+                elif not _is_over(population, copy):
+                    rate = _cross(population, copy, layout, setting, length, stop)
+                    done[0] += share * (times[stretch] - counted)
+                    counted = times[stretch]
+                stretch += 1
+                if stretch == end or layout.changes[_index(stretch)]:
+                    break
+            done[0] += share * (times[stretch] - counted)
+
+
+@leaf
+def _is_over(population: Population, copy: int) -> bool:
+    is_healthy = population.totals[copy, SUSCEPTIBLE] == len(population.order)
+    return is_healthy and population.resource[copy, 0] == 0  # type: ignore[no-any-return]
 
 
 @leaf
@@ -161,7 +167,7 @@ def _locate(
         min(layout.bound[setting, _index(number)], cap),
         pick - population.below[_index(number)],
     )
-    place = int(pick / bound)
+    place = int(pick * (1 / bound))  # The slow division need not wait for the pick.
     return number, place, max(pick - place * bound, 0.0)
 
 
@@ -183,9 +189,11 @@ def _look_ahead(
         prefetch(actors, 4 * hints[trial] + LOAD)
         prefetch(actors, 4 * hints[trial] + END)
     for trial in range(trials):
-        entries[trial] = _guess_entry(actors[_index(hints[trial])], picks[trial])
+        entries[trial] = _guess_entry(
+            actors[_index(hints[trial])], picks[trial], layout.spacing[setting]
+        )
         prefetch(layout.targets, entries[trial])
-        prefetch(layout.cumulative, 0 if layout.is_even[setting] else entries[trial])
+        prefetch(layout.cumulative, 0 if layout.spacing[setting] else entries[trial])
     for trial in range(trials if len(layout.targets) else 0):
         target = layout.targets[_index(min(entries[trial], len(layout.targets) - 1))]
         prefetch(population.state[copy], target)
@@ -232,18 +240,20 @@ def _try_actor(
 
 
 @leaf
-def _guess_entry(actor: Floats, pick: float) -> int:
+def _guess_entry(actor: Floats, pick: float, spacing: float) -> int:
     """The target on which `pick` falls, if the actor's weights are equal."""
-    start, end, spreading = actor[START], actor[END], actor[LOAD] - actor[LEAVING]
-    steps = (pick - actor[LEAVING]) * (end - start) / max(spreading, 5e-324)
-    return int(start) + int(max(min(steps, end - start - 1), 0.0))
+    count = actor[END] - actor[START]
+    if not spacing:
+        spacing = min(count / (actor[LOAD] - actor[LEAVING] + 1e-300), 1e300)
+    steps = (pick - actor[LEAVING]) * spacing
+    return int(actor[START]) + int(max(min(steps, count - 1), 0.0))
 
 
 @leaf
 def _pick_target(layout: Layout, setting: int, actor: Floats, pick: float) -> int:
     """The neighbour at `pick` along the actor's load."""
-    entry = _guess_entry(actor, pick)
-    if not layout.is_even[setting]:
+    entry = _guess_entry(actor, pick, layout.spacing[setting])
+    if not layout.spacing[setting]:
         pick -= actor[LEAVING]
         while entry < actor[END] - 1 and layout.cumulative[_index(entry)] <= pick:
             entry += 1

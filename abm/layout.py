@@ -30,7 +30,8 @@ class Layout(NamedTuple):
             its entries in `targets`. Side by side, they cost a trial one read from memory.
         targets: Whom each agent can infect.
         cumulative: Along each agent's targets, the running sum of β_i a_ij.
-        is_even: Whether all of a setting's β_i a_ij are equal. If so, the sums are not written.
+        spacing: Where all of a setting's β_i a_ij are equal, 1 over that, and else 0. Only for the
+            latter are the sums written.
         most_leaving: A bound on the rate at which any of a setting's actors leaves its state.
         rates: The rates.
         row: Each setting's row in them.
@@ -46,7 +47,7 @@ class Layout(NamedTuple):
     actors: Floats
     targets: Ints
     cumulative: Floats
-    is_even: Bools
+    spacing: Floats
     most_leaving: Floats
     rates: Rates
     row: Ints
@@ -68,7 +69,7 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
         )
     actors = np.empty((len(row), timeline.agents * (1 + timeline.has_quarantine), 4))
     cumulative = np.empty(len(by_source.values))
-    is_even = _accumulate(by_source, batch.rates, row, actors, cumulative)
+    spacing = _accumulate(by_source, batch.rates, row, actors, cumulative)
     exposure = np.zeros((0, 0))
     if timeline.has_resource:
         exposure = np.ascontiguousarray(batch.rates.exposure[:, order].cumsum(axis=1))
@@ -83,7 +84,7 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
         actors=actors,
         targets=by_source.indices.view(np.uint32),
         cumulative=cumulative,
-        is_even=is_even,
+        spacing=spacing,
         most_leaving=leaving[row],
         rates=batch.rates,
         row=row,
@@ -98,16 +99,19 @@ def arrange(timeline: Timeline, batch: Batch) -> Layout:
 @kernel
 def _accumulate(
     by_source: Weights, rates: Rates, rows: Ints, actors: Floats, sums: Floats
-) -> Bools:
-    """Fill in the actors and their running sums, and say which settings are even."""
+) -> Floats:
+    """Fill in the actors and their running sums, and return each setting's spacing."""
     agents, targets, weights = by_source.agents, by_source.indices, by_source.values
-    is_even, last = np.empty(len(rows), np.bool_), len(targets) - 1
+    spacing, last = np.zeros(len(rows)), len(targets) - 1
     for setting, row in enumerate(rows):
         infection, healing = rates.infection_rate[row], rates.healing_rate[row]
         quarantine, starts = rates.quarantine_rate[row], by_source.indptr[setting * agents :]
         # Looking up each target's β is the slow part, and one β for all needs no looking up.
         varies, own = not is_constant(infection), actors[setting]
-        even = is_even[setting] = not varies and is_constant(weights[starts[0] : starts[agents]])
+        entries = weights[starts[0] : starts[agents]]
+        each = infection[0] * entries[0] if len(entries) else 0.0
+        even = each > 1e-300 and not varies and is_constant(entries)
+        spacing[setting] = 1 / each if even else 0.0
         for agent in range(agents):
             start, end, total = starts[agent], starts[agent + 1], 0.0
             if not even:
@@ -116,8 +120,8 @@ def _accumulate(
                         prefetch(infection, targets[min(int(np.int64(entry)) + 32, last)])
                     total += infection[np.uint32(targets[entry] if varies else 0)] * weights[entry]
                     sums[entry] = total
-            elif end > start:
-                total = (end - start) * infection[0] * weights[starts[0]]
+            else:
+                total = (end - start) * each
             leaving = healing[agent] + (quarantine[agent] if len(own) > agents else 0.0)
             own[agent, LOAD], own[agent, LEAVING] = total + leaving, leaving
             own[agent, START], own[agent, END] = start, end
@@ -125,7 +129,7 @@ def _accumulate(
             release = abs(rates.release_rate[row, actor - agents])  # Never −0.
             own[actor, LOAD] = own[actor, LEAVING] = release
             own[actor, START] = own[actor, END] = 0
-    return is_even
+    return spacing
 
 
 @kernel

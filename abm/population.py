@@ -8,6 +8,7 @@ from abm.streams import Streams, exponential, spawn_streams, uniform
 from epidrift_core.arrays import Floats, Ints
 from epidrift_core.batch import Health
 from epidrift_core.compiled import kernel
+from epidrift_core.parallel import unshared
 from epidrift_core.timeline import Timeline
 
 SUSCEPTIBLE, INFECTED, QUARANTINED = 0, 1, 2
@@ -64,8 +65,8 @@ class Population(NamedTuple):
             sizes=np.zeros((copies, CLASSES * continuous), dtype=np.int32),
             streams=spawn_streams(seed, replicates),
             order=timeline.roster.order,
-            room=np.zeros(CLASSES, dtype=np.int64),
-            below=np.zeros(CLASSES),
+            room=unshared(CLASSES, np.int64),
+            below=unshared(CLASSES, float),
             picks=np.zeros(_LONGEST_ROUND),
             classes=np.zeros(_LONGEST_ROUND, dtype=np.int64),
             places=np.zeros(_LONGEST_ROUND, dtype=np.int64),

@@ -13,6 +13,7 @@ from epidrift_core.compiled import leaf
 Streams: TypeAlias = NDArray[np.uint64]
 # No `exponential` exceeds this, since `uniform` has 53 bits.
 LONGEST_WAIT = 37.0
+_ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 
 
 def spawn_streams(seed: int, replicates: range) -> Streams:
@@ -45,4 +46,18 @@ def uniform(stream: Streams) -> float:
 @leaf
 def exponential(stream: Streams) -> float:
     """The next waiting time at rate 1."""
-    return -np.log(1 - uniform(stream))  # type: ignore[no-any-return]
+    return -_log(1 - uniform(stream))
+
+
+@leaf
+def _log(value: float) -> float:
+    """ln of a normal float, as k ln 2 + 2 artanh s. A call to libm would spill every register."""
+    bits = np.float64(value).view(np.int64)
+    power = (bits - _ROOT_HALF) >> 52
+    mantissa = np.int64(bits - (power << 52)).view(np.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    z = s * s
+    w = z * z
+    odd = 1 / 3 + w * (1 / 7 + w * (1 / 11 + w * (1 / 15 + w * (1 / 19))))
+    even = 1 + w * (1 / 5 + w * (1 / 9 + w * (1 / 13 + w * (1 / 17))))
+    return power * np.log(2.0) + 2 * s * (even + z * odd)  # type: ignore[no-any-return]

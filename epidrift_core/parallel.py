@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,11 @@ from epidrift_core.arrays import Bools, Floats
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
+
+
+def unshared(size: int, kind: type) -> Any:
+    """Zeros on cache lines of their own, so that writing them slows no other thread."""
+    return np.zeros(size + 256, kind)[128:-128]
 
 
 @dataclass(frozen=True)
@@ -25,8 +30,8 @@ class Monitor:
         done: The job keeps its share of work done in `done[0]`.
     """
 
-    stop: Bools = field(default_factory=lambda: np.zeros(1, dtype=bool))
-    done: Floats = field(default_factory=lambda: np.zeros(16))  # A cache line to itself.
+    stop: Bools = field(default_factory=lambda: unshared(1, bool))
+    done: Floats = field(default_factory=lambda: unshared(1, float))
 
     def raise_if_stopped(self) -> None:
         if self.stop[0]:
@@ -54,7 +59,7 @@ def run_jobs(
     progress: Callable[[float], None],
 ) -> Iterator[Outcome]:
     """The outcome of each job, in order. At most `workers` are in hand at once."""
-    stop = np.zeros(1, dtype=bool)
+    stop = unshared(1, bool)
     running: list[tuple[Future[Outcome], Monitor]] = []
 
     def start(job: Job) -> tuple["Future[Outcome]", Monitor]:

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from numba import njit
 from scipy import sparse
 
 import epidrift as ed
+from abm.streams import exponential, spawn_streams, uniform
 from tests.scenarios import agrees, bouncing, random_weights, scenario, siq, sis, siws
 
 REPLICATES = 200_000
@@ -183,3 +185,12 @@ def test_threads_that_search_ahead_change_no_bit(rules):
     for other in runs[1:]:
         np.testing.assert_array_equal(other.infected, runs[0].infected)
         assert other.extra_healing.value == runs[0].extra_healing.value
+
+
+def test_waiting_times_are_logarithms_to_the_last_digits():
+    @njit
+    def draw(first, second):
+        return [(uniform(first), exponential(second)) for _ in range(200_000)]
+
+    shares, waits = np.transpose(draw(*(spawn_streams(1, range(1))[0] for _ in range(2))))
+    np.testing.assert_allclose(waits, -np.log(1 - shares), rtol=1e-15)
