@@ -1,4 +1,5 @@
 import copy
+import inspect
 import pickle
 
 import mesa
@@ -123,9 +124,12 @@ def test_a_copy_goes_on_as_the_model_does(duplicate):
 
 def test_batch_run_takes_a_scenario_and_seeds():
     made = scenario(ed.Complete(30), sis(0.05), initial={"count": 10})
-    rows = mesa.batch_run(
-        abm.EpidemicModel, {"scenario": made, "seed": range(3)}, display_progress=False
-    )
+    parameters, options = {"scenario": made}, {"display_progress": False}
+    if "rng" in inspect.signature(mesa.batch_run).parameters:
+        options["rng"] = range(3)
+    else:
+        parameters["seed"] = range(3)
+    rows = mesa.batch_run(abm.EpidemicModel, parameters, **options)
     assert [row["seed"] for row in rows] == [0, 1, 2]
     for row in rows:
         alone = ed.run(made, replicates=1, seed=row["seed"])
