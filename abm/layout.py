@@ -13,7 +13,7 @@ import numpy as np
 from abm.population import CLASSES
 from epidrift_core.arrays import Bools, Floats, Ints, distinct_rows
 from epidrift_core.batch import Batch, Rates
-from epidrift_core.compiled import kernel, prefetch
+from epidrift_core.compiled import kernel, prefetch_ahead
 from epidrift_core.timeline import Timeline
 from epidrift_core.weights import Weights, is_constant
 
@@ -102,7 +102,7 @@ def _accumulate(
 ) -> Floats:
     """Fill in the actors and their running sums, and return each setting's spacing."""
     agents, targets, weights = by_source.agents, by_source.indices, by_source.values
-    spacing, last = np.zeros(len(rows)), len(targets) - 1
+    spacing = np.zeros(len(rows))
     for setting, row in enumerate(rows):
         infection, healing = rates.infection_rate[row], rates.healing_rate[row]
         quarantine, starts = rates.quarantine_rate[row], by_source.indptr[setting * agents :]
@@ -117,7 +117,7 @@ def _accumulate(
             if not even:
                 for entry in range(np.uint64(start), np.uint64(end)):
                     if varies:
-                        prefetch(infection, targets[min(int(np.int64(entry)) + 32, last)])
+                        prefetch_ahead(infection, targets, entry)
                     total += infection[np.uint32(targets[entry] if varies else 0)] * weights[entry]
                     sums[entry] = total
             else:

@@ -7,7 +7,7 @@ from abm.streams import uniform
 from abm.tally import Tally, record
 from epidrift_core.arrays import Bools, Floats, Ints
 from epidrift_core.batch import Rates
-from epidrift_core.compiled import inlined, kernel, prefetch
+from epidrift_core.compiled import inlined, kernel, prefetch_ahead
 from epidrift_core.weights import Weights
 
 
@@ -65,14 +65,13 @@ def _step(
         population.streams[copy],
     )
     (h, independent), indptr = rule, weights.indptr[frame * weights.agents :]
-    last = len(weights.indices) - 1
     for agent in range(len(state)):
         before[agent] = state[agent]
     for agent in population.order:
         if before[agent] == SUSCEPTIBLE:
             scale, chance = h * rates.infection_rate[row, agent], 0.0
             for entry in range(np.uint64(indptr[agent]), np.uint64(indptr[agent + 1])):
-                prefetch(before, weights.indices[min(int(np.int64(entry)) + 32, last)])
+                prefetch_ahead(before, weights.indices, entry)
                 source = before[np.uint32(weights.indices[entry])] & INFECTED
                 one = scale * weights.values[entry] * source
                 chance += one * (1 - chance) if independent else one

@@ -10,8 +10,8 @@ from typing import Any
 from epidrift.backends import BACKENDS, load_backend
 from epidrift.progress import progress_bar
 from epidrift.results import Result
-from epidrift_core.errors import ScenarioError, UnsupportedError, shown
-from epidrift_core.fields import checked, positive, whole
+from epidrift_core.errors import ScenarioError, UnsupportedError
+from epidrift_core.fields import checked, flag, positive, whole
 from epidrift_core.limits import MAX_REPLICATES, available_cores
 from epidrift_core.options import RunOptions
 from epidrift_core.scenario import Scenario, require_scenario
@@ -133,9 +133,7 @@ def run_options(
         raise ScenarioError("applies to meanfield and pair only. Remove it.", "tolerance")
     if tolerance is not None and not 1e-12 <= checked(positive, tolerance, "tolerance") <= 1e-2:
         raise ScenarioError(f"{tolerance:g} is out of range. Use 1e-12 to 1e-2.", "tolerance")
-    for key, flag in (("per_agent", per_agent), ("keep_rates", keep_rates)):
-        if flag not in (None, True, False):
-            raise ScenarioError(f"{shown(flag)} will not do. Use True or False.", key)
+    keep_rates = checked(flag, keep_rates, "keep_rates")
     many = min(
         _MOST_DEFAULT_REPLICATES.get(backend, 1),
         _DEFAULT_AGENT_RUNS // len(scenario.network.roster()),
@@ -148,7 +146,7 @@ def run_options(
         seed=_or_default(seed, whole(0), scenario.seed, "seed"),
         replicates=count,
         workers=_or_default(workers, whole(1), available_cores(), "workers"),
-        per_agent=per_agent,
+        per_agent=None if per_agent is None else checked(flag, per_agent, "per_agent"),
         keep_rates=keep_rates,
         tolerance=tolerance,
     )

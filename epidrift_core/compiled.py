@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -85,3 +86,9 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         builder.call(call, [address, word(0), word(3), word(1)])  # Read, keep, data.
 
     return numba.void(array, numba.int64), generate
+
+
+@leaf
+def prefetch_ahead(array: Any, indices: Any, entry: Any) -> None:
+    """In a loop that reads `array[indices[entry]]`, prefetch for an entry some way on."""
+    prefetch(array, indices[np.uint64(min(int(np.int64(entry)) + 48, len(indices) - 1))])

@@ -131,13 +131,13 @@ def points(value: Any) -> Floats:
     return array
 
 
-def _flag(value: Any) -> bool:
+def flag(value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ScenarioError(f"{shown(value)} will not do. Use true or false, without quotes.")
     return bool(value)
 
 
-Flag = Annotated[bool, PlainValidator(_flag)]
+Flag = Annotated[bool, PlainValidator(flag)]
 NonNegative = Annotated[float, PlainValidator(non_negative)]
 Positive = Annotated[float, PlainValidator(positive)]
 Share = Annotated[float, PlainValidator(share)]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from epidrift_core.arrays import Bools, Floats, Ints
-from epidrift_core.compiled import kernel, leaf, prefetch
+from epidrift_core.compiled import kernel, leaf, prefetch, prefetch_ahead
 
 
 class Weights(NamedTuple):
@@ -149,7 +149,7 @@ def equals_its_transpose(weights: Weights) -> bool:
     for row in range(weights.agents):
         # Earlier rows have matched all of this one's entries below the diagonal, or it fails here.
         for entry in range(unmatched[row], indptr[row + 1]):
-            prefetch(unmatched, indices[min(entry + 32, len(indices) - 1)])
+            prefetch_ahead(unmatched, indices, entry)
             prefetch(indices, unmatched[indices[min(entry + 16, len(indices) - 1)]])
             mirror = unmatched[indices[entry]]
             if mirror == len(indices) or indices[mirror] != row:

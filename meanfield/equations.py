@@ -6,7 +6,7 @@ import numpy as np
 
 from epidrift_core.arrays import Bools, Floats, Ints
 from epidrift_core.batch import Rates
-from epidrift_core.compiled import compiler, kernel, prefetch
+from epidrift_core.compiled import compiler, kernel, prefetch_ahead
 from epidrift_core.weights import Weights
 from meanfield.integrator import register
 
@@ -105,7 +105,6 @@ def take_steps(
     """Discrete time: all agents move at once, `steps[s]` times on stretch s."""
     weights, agents = system.weights, system.weights.agents
     slope, force = work[0], work[1]
-    last = np.uint64(max(len(weights.indices) - 1, 0))
     for stretch in range(len(steps)):
         row, indptr = system.row[stretch], weights.indptr[system.frame[stretch] * agents :]
         for _ in range(steps[stretch]):
@@ -116,7 +115,7 @@ def take_steps(
                 scale = h * system.rates.infection_rate[row, i] * (1 - caution * state[i])
                 chance = 0.0
                 for entry in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                    prefetch(state, weights.indices[min(entry + np.uint64(48), last)])
+                    prefetch_ahead(state, weights.indices, entry)
                     one = scale * weights.values[entry] * state[np.uint32(weights.indices[entry])]
                     # Unlike 1 − Π(1 − x), this keeps the digits of tiny chances.
                     chance += one * (1 - chance) if independent else one

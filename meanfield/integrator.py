@@ -179,6 +179,12 @@ def _next_stage(number: int, state: Floats, h: float, work: Floats) -> None:
             stage[i], work[PHI1, i] = state[i] + h * (phi1 * slope[i] + curve), phi1
 
 
+@inlined
+def _defect(state: Floats, work: Floats, i: int) -> float:
+    """From the interpolant's defects at a quarter of the step and at its end."""
+    return float(work[ERROR, i] / 4 + abs(_gap(state, work, i) - work[END_GAP, i]) / 6)
+
+
 @_vectorised
 def _judge(state: Floats, h: float, probabilities: int, work: Floats) -> tuple[float, float]:
     """The step's largest relative error, and the largest factor by which an invader grew."""
@@ -187,7 +193,7 @@ def _judge(state: Floats, h: float, probabilities: int, work: Floats) -> tuple[f
     for i in range(len(state)):
         # A defect is damped only by a decay that lasts the step: a huge force may fade within it.
         lasting = h * max(work[PHI1, i], 1 / (1 + h * work[STAGE_DECAY, i]))
-        defect = lasting * (error[i] / 4 + abs(_gap(state, work, i) - work[END_GAP, i]) / 6)
+        defect = lasting * _defect(state, work, i)
         # However small, what grows at a steady exponential rate will matter in the end.
         rate, end_rate = work[SLOPE, i] / state[i], work[STAGE_SLOPE, i] / stage[i]
         steady = (i < probabilities) & (rate > 0) & (abs(end_rate - rate) < 1e-3 * h * rate**2)
@@ -208,8 +214,7 @@ def _drift(state: Floats, h: float, horizon: float, work: Floats) -> float:
     """
     error, change = 0.0, 0.0
     for i in range(len(state)):
-        defect = work[ERROR, i] / 4 + abs(_gap(state, work, i) - work[END_GAP, i]) / 6
-        error = max(error, defect - _ROUNDING * work[DECAY, i])
+        error = max(error, _defect(state, work, i) - _ROUNDING * work[DECAY, i])
         change = max(change, abs(work[STAGE, i] - state[i]))
     return h * error / (h / horizon + change)
 

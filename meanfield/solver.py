@@ -85,7 +85,7 @@ class MeanFieldSolver(Integration):
         timeline, times = self._timeline, batch.times[first : end + 1]
         if batch is not self._batch:
             self._batch, self._changes = batch, batch.changes() | (self._noise is not None)
-            self._is_unweighted = bool((batch.weights.values == 1).all())
+            self._is_unweighted = not timeline.time_step and bool((batch.weights.values == 1).all())
         system = MeanField(
             batch.weights,
             batch.rates,

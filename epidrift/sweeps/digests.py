@@ -133,8 +133,7 @@ def _parts(value: Any) -> tuple[Any, ...]:
     if kind in (dict, MappingProxyType):
         return "dict", *value.items()
     if isinstance(value, Spec):
-        fields = ((key, getattr(value, key)) for key in kind.model_fields)
-        return kind, *fields, value.__pydantic_private__
+        return kind, *value._values().items(), value.__pydantic_private__
     if sparse.issparse(value):  # Its own state holds flags that change as it is used.
         rows = value.tocsr()
         return kind, rows.shape, rows.indptr, rows.indices, rows.data

@@ -73,7 +73,7 @@ class Store:
 
     def _key(self, cell: Cell) -> str:
         scenario, options = cell.scenario, cell.options
-        fields = [getattr(scenario, key) for key in type(scenario).model_fields]
+        fields = scenario._values().values()
         parts = [self._shared_digest(part) for part in (type(scenario), *fields)]
         measure = None if cell.measure in ALWAYS_KEPT else self._shared_digest(cell.measure)
         # The numbers do not depend on these two.

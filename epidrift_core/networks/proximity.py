@@ -118,8 +118,9 @@ class Proximity(Network, Reach):
     def stream(self, context: Context, steering: Steering) -> Iterator[Frames]:
         crowds, clock = self._crowds(context, steering), self.clock()
         is_large = context.agents >= _AGENTS_WORTH_A_THREAD and not steering.reads_health
+        lag = _MOST_AHEAD if is_large else 0
         # A batch is sized from one so far back that no number of threads changes where it ends.
-        counts = deque([1])
+        counts = deque([1] * (1 + lag))
 
         def moves() -> Iterator[tuple[Floats, Places]]:
             tick, end = 0, int(clock.tick_at(context.until)) + 1
@@ -131,15 +132,11 @@ class Proximity(Network, Reach):
                 yield times, Places(positions, groups)
                 tick += len(taken)
 
-        ahead, coming = min(steering.spare_threads, _MOST_AHEAD) * is_large, moves()
-        first = map(self._frames, itertools.islice(coming, 1))
-        rest = map_ahead(self._frames, coming, ahead)
-        for number, frames in enumerate(itertools.chain(first, rest)):
+        for frames in map_ahead(self._frames, moves(), min(steering.spare_threads, lag)):
             # Grow slowly, since a sparse crowd may be about to gather.
             made = len(frames.which)
             count = min(8 * made, max(1, BATCH_SIZE * made // frames.weights.size))
-            repeats = 1 if number else 1 + _MOST_AHEAD * is_large
-            counts.extend([1 if steering.reads_health else count] * repeats)
+            counts.append(1 if steering.reads_health else count)
             yield frames
 
     def _frames(self, move: tuple[Floats, Places]) -> Frames:

@@ -110,3 +110,23 @@ def test_a_users_own_abm_module_is_named(tmp_path):
 
 def test_every_public_name_loads():
     assert [name for name in ed.__all__ if not getattr(ed, name).__doc__] == []
+
+
+@pytest.mark.parametrize(("every", "is_coarse"), [(0.02, False), (1.0, True), (4.0, True)])
+def test_reports_too_coarse_for_the_infected_time_are_pointed_out(every, is_coarse):
+    made = scenario(disease=sis(0, 2.0), report_every=every, interventions=[ed.ReduceContacts(0.5)])
+    outcome = ed.compare_policies(made, backends=np.array(["exact"]))
+    assert any("report_every" in note for note in outcome.notes) == is_coarse
+    assert (abs(outcome.table["infected_time"][0] * 8 - 1) > 0.05) == is_coarse
+
+
+def test_a_policy_that_fails_is_named():
+    made = scenario(time_step=0.25, policies={"hasty": [ed.HealingBoost(9.0)]})
+    with pytest.raises(ed.ScenarioError, match=r"policy 'hasty'.*0\.0909.* 45 or more"):
+        ed.compare_policies(made, backends=["meanfield"])
+
+
+@pytest.mark.parametrize("key", ["per_agent", "keep_rates"])
+def test_a_flag_given_as_text_is_refused(key):
+    with pytest.raises(ed.ScenarioError, match=f"{key}: 'no' will not do"):
+        ed.run(scenario(), "meanfield", **{key: "no"})
